@@ -1,0 +1,1 @@
+"""Short runnable programs on the public API."""

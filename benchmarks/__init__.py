@@ -1,0 +1,1 @@
+"""Speed, memory and size, each beside a peer measured in the same run. Run `python -m benchmarks`."""

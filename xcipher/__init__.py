@@ -1,0 +1,1 @@
+"""Recoverable storage of homomorphically encrypted data."""
