@@ -1,0 +1,18 @@
+"""X-Code geometry and recovery plans over any abelian group. No encryption, no I/O."""
+
+from xcipher.xcode.geometry import SERVER_COUNTS, Cell, Equation, XCode
+from xcipher.xcode.plans import Plan, Step, Sum, encoding_plan, flatten, recovery_plan, run_plan
+
+__all__ = [
+    "SERVER_COUNTS",
+    "Cell",
+    "Equation",
+    "Plan",
+    "Step",
+    "Sum",
+    "XCode",
+    "encoding_plan",
+    "flatten",
+    "recovery_plan",
+    "run_plan",
+]

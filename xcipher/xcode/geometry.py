@@ -1,0 +1,39 @@
+"""The n×n block: n-2 rows of data above two rows of diagonal parity (paper, section 2.2)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from xcipher.errors import InputError
+
+SERVER_COUNTS = (5, 7, 11, 13, 17, 19, 23, 29, 31)
+
+
+class Cell(NamedTuple):
+    row: int
+    column: int
+
+
+class Equation(NamedTuple):
+    """`parity` is the sum of `data`, which lie on a diagonal of the given slope."""
+
+    slope: int
+    parity: Cell
+    data: tuple[Cell, ...]
+
+
+@dataclass(frozen=True)
+class XCode:
+    n: int
+
+    def __post_init__(self) -> None:
+        if self.n not in SERVER_COUNTS:
+            choices = ", ".join(map(str, SERVER_COUNTS))
+            raise InputError(f"X-Code needs a prime number of servers, one of {choices}; got {self.n}.")
+
+    def equations(self) -> list[Equation]:
+        n = self.n
+        return [
+            Equation(slope, Cell(row, j), tuple(Cell(k, (j - slope * (k + 2)) % n) for k in range(n - 2)))
+            for slope, row in ((+1, n - 2), (-1, n - 1))
+            for j in range(n)
+        ]
