@@ -1,0 +1,178 @@
+"""A CSV or TSV file as batches of cells. Every reader of users' text goes through here."""
+
+import os
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from xcipher.errors import InputError
+from xcipher.table import arrow
+from xcipher.table.cells import Batch, Cells
+from xcipher.table.content import InputFile
+from xcipher.table.decoding import Text
+from xcipher.table.dialect import Sample, find_delimiter
+from xcipher.table.header import find_header, name_columns
+from xcipher.table.limits import MAX_ROW_BYTES
+from xcipher.table.options import ReadOptions
+from xcipher.table.records import Record, Splitter
+from xcipher.table.regular import split_regular
+from xcipher.table.wording import counted, find_column, quoted
+
+_LINE_END = re.compile(rb"\r\n?|\n|\Z")
+_SAMPLE_BYTES = 1 << 16
+_BATCH_CELLS = 1 << 18
+
+
+@dataclass
+class _Tidied:
+    """What one pass left out or found odd."""
+
+    trimmed: bool = False
+    blank_rows: int = 0
+    first_blank_line: int = 0
+    swallowing_line: int = 0
+    last_line: int = 0
+
+
+class DelimitedFile:
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
+        content = file.content()
+        self.digest = content.digest
+        self._options = options
+        self._text = Text(content, options.encoding)
+        first_line = options.header_line or 1
+        sample = Sample(self._first_lines(first_line), first_line, options)
+        self.delimiter = find_delimiter(sample, file.suffix, options)
+        self.header = find_header(sample.rows(self.delimiter), options)
+        self._splitter = Splitter(self.delimiter, options)
+        self._tidied = _Tidied()
+        headings = self.header.headings
+        self._needed = max((n for n, heading in enumerate(headings, 1) if heading), default=len(headings))
+
+    def batches(self) -> Iterator[Batch]:
+        width = len(self.header.headings)
+        self._tidied = tidied = _Tidied()
+        rows, line = 0, self.header.data_line
+        blocks = self._blocks_from(line)
+        for block in blocks if width else ():
+            columns, trimmed = split_regular(block, self._splitter, width) or ([], False)
+            lines = range(line, line + len(columns[0].codes) if columns else line)
+            if lines and not any(skipped in lines for skipped in self._options.skip_lines):
+                tidied.trimmed |= trimmed
+                tidied.last_line = lines[-1]
+                yield Batch(columns, rows, lines)
+                rows += len(lines)
+            else:
+                for records in self._row_by_row(block, blocks, line):
+                    transposed = zip(*(record.cells for record in records), strict=True)
+                    columns = [Cells.of(arrow.strings(cells)) for cells in transposed]
+                    yield Batch(columns, rows, [record.line for record in records])
+                    rows += len(records)
+            line = tidied.last_line + 1
+
+    def notices(self) -> list[str]:
+        """Complete once `batches` has run to its end."""
+        notices, tidied = self._text.notices + self.header.notices, self._tidied
+        if tidied.trimmed:
+            notices.append("Dropped the spaces around unquoted cells. Pass --keep-spaces to keep them.")
+        if tidied.blank_rows:
+            notices.append(
+                f"Left out {counted(tidied.blank_rows, 'blank row')}, from line {tidied.first_blank_line}. "
+                "Pass --all-rows to keep blank rows as missing values."
+            )
+        if tidied.swallowing_line:
+            notices.append(
+                f"A quoted cell from line {tidied.swallowing_line} runs over lines that look like rows. "
+                "If its quote is ordinary text, pass --no-quotes."
+            )
+        return notices
+
+    def _blocks_from(self, line: int) -> Iterator[bytes]:
+        unwanted = line - 1
+        for block in self._text.blocks():
+            start = 0
+            while unwanted and start < len(block) and (end := _LINE_END.search(block, start)):
+                start, unwanted = end.end(), unwanted - 1
+            if start < len(block):
+                yield block[start:]
+
+    def _first_lines(self, line: int) -> list[bytes]:
+        lines: list[bytes] = []
+        size = filled = 0
+        for block in self._blocks_from(line):
+            start = 0
+            while start < len(block) and (end := _LINE_END.search(block, start)):
+                lines.append(block[start : end.end()])
+                size, filled, start = size + end.end() - start, filled + (end.start() > start), end.end()
+                if size > MAX_ROW_BYTES or (size > _SAMPLE_BYTES and filled > 10):
+                    return lines
+        return lines
+
+    def _row_by_row(self, block: bytes, blocks: Iterator[bytes], line: int) -> Iterator[list[Record]]:
+        """Reads on into further blocks for as long as they start inside a quoted cell."""
+        pending = deque(block.splitlines(keepends=True))
+
+        def next_line() -> bytes:
+            if not pending:
+                pending.extend(next(blocks, b"").splitlines(keepends=True))
+            return pending.popleft() if pending else b""
+
+        records: list[Record] = []
+        size = 0
+        while pending:
+            text = next_line()
+            if line not in self._options.skip_lines:
+                record = self._splitter.split(text, line, next_line)
+                line = record.last_line
+                if self._admit(record):
+                    records.append(record)
+                    size += len(record.cells) + sum(map(len, record.cells)) // 16
+            self._tidied.last_line = line
+            line += 1
+            if records and (size >= _BATCH_CELLS or not pending):
+                yield records
+                records, size = [], 0
+
+    def _admit(self, record: Record) -> bool:
+        """Whether the record is a row. If so, it is given the header's width."""
+        tidied, cells, width = self._tidied, record.cells, len(self.header.headings)
+        if record.blank and not self._options.all_rows:
+            tidied.blank_rows += 1
+            tidied.first_blank_line = tidied.first_blank_line or record.line
+            return False
+        tidied.trimmed |= record.trimmed
+        if record.last_line > record.line and width > 1 and not tidied.swallowing_line:
+            spanning = (cell for cell in cells if b"\n" in cell or b"\r" in cell)
+            if any(cell.count(self._splitter.delimiter) >= width - 1 for cell in spanning):
+                tidied.swallowing_line = record.line
+        if len(cells) != width:
+            short = len(cells) < self._needed and not (record.blank or self._options.pad_rows)
+            if short or any(cells[width:]):
+                raise self._ragged(record, short)
+            cells[:] = (cells + [b""] * width)[:width]
+        return True
+
+    def _ragged(self, record: Record, short: bool) -> InputError:
+        remedy = "Pass --pad-rows to fill short rows" if short else "Quote any cell that holds the delimiter"
+        return InputError(
+            f"line {record.line} has {counted(len(record.cells), 'cell')}, but the table has "
+            f"{counted(len(self.header.headings), 'column')}: "
+            f"{quoted(self._splitter.delimiter.join(record.cells))}. {remedy}, or pass --skip-line "
+            f"{record.line} to leave it out. If the table was misread, pass --delimiter or --header-line."
+        )
+
+
+def read_column(
+    path: str | os.PathLike[str], column: str, options: ReadOptions | None = None
+) -> Iterator[str]:
+    """The cells of one column as text, empty ones included."""
+    table = DelimitedFile(InputFile(path), options or ReadOptions())
+    index = find_column(column, name_columns(table.header.headings)[0])
+    return (cell for batch in table.batches() for cell in batch.columns[index].in_rows().to_pylist())
+
+
+def read_lines(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Iterator[str]:
+    """Every line, blank ones included, without its line end and otherwise as written."""
+    text = Text(InputFile(path).content(), options.encoding if options else None)
+    return (line.decode() for block in text.blocks() for line in block.splitlines())

@@ -1,0 +1,132 @@
+"""Many cells to exact numbers at once. Plain ones go through pyarrow, the rest through spelling.py."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from xcipher.table import arrow
+from xcipher.table.limits import MAX_NUMBER_CHARACTERS
+from xcipher.table.spelling import MISSING, parse_number
+
+_INT64_DIGITS = 18
+
+
+@dataclass(frozen=True)
+class Notation:
+    mark: str = "."
+    missing: frozenset[str] = frozenset()
+    """Spellings of a missing number beyond the built-in ones."""
+    identifiers: bool = False
+    """Whether 007 is the number 7."""
+
+
+class Stray(NamedTuple):
+    """The first cell that is not a number."""
+
+    code: int
+    why: str
+    among_numbers: bool
+    identifier: bool = False
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """The fields of spelling.Number, for each cell. A missing cell is a plain 0 with `shown` -1."""
+
+    digits: NDArray[Any]
+    """int64, or Python integers if some do not fit."""
+    places: NDArray[np.int64]
+    shown: NDArray[np.int64]
+    plain: NDArray[np.bool_]
+    missing: NDArray[np.bool_]
+
+    def by_places(self) -> Iterator[tuple[int, NDArray[np.intp]]]:
+        for places in np.flatnonzero(np.bincount(self.places)).tolist():
+            yield places, np.flatnonzero(self.places == places)
+
+    def at_scale(self, scale: int) -> NDArray[np.int64]:
+        """The caller has checked that the results fit."""
+        values = np.zeros(len(self.digits), np.int64)
+        for places, where in self.by_places():
+            digits = self.digits[where]
+            wide = abs(scale - places) > _INT64_DIGITS
+            values[where] = rescale(digits.astype(object) if wide else digits, places, scale)
+        return values
+
+
+def rescale(digits: Any, places: int, scale: int) -> Any:
+    """An integer or an array of them at another scale, rounded half to even."""
+    if scale >= places:
+        return digits * 10 ** (scale - places)
+    unit = 10 ** (places - scale)
+    whole, twice_rest = digits // unit, digits % unit * 2
+    return whole + ((twice_rest > unit) | ((twice_rest == unit) & (whole % 2 == 1)))
+
+
+def read_numbers(cells: arrow.Arrow, notation: Notation) -> Numbers | Stray:
+    easy = _are_easy(cells, notation)
+    count = len(cells)
+    digits: NDArray[Any] = np.zeros(count, np.int64)
+    places, shown = np.zeros(count, np.int64), np.full(count, -1, np.int64)
+    plain, missing = np.ones(count, bool), np.zeros(count, bool)
+    for code, cell in _others(cells, easy):
+        bare = cell.strip()
+        if bare in notation.missing or bare.lower() in MISSING:
+            missing[code] = True
+            continue
+        number = parse_number(bare, notation.mark)
+        if number is None:
+            return Stray(code, _why_not(bare), bool(2 * easy.sum() >= count))
+        if number.identifier and not notation.identifiers:
+            return Stray(code, "starts with a zero or a plus, as an identifier does", True, identifier=True)
+        if abs(number.digits) >= 10**_INT64_DIGITS and digits.dtype != object:
+            digits = digits.astype(object)
+        digits[code], places[code], shown[code] = number[:3]
+        plain[code] = number.plain and bare == cell
+    digits[easy], places[easy], shown[easy] = _read_easy(cells.filter(arrow.from_numpy(easy)), notation.mark)
+    return Numbers(digits, places, shown, plain, missing)
+
+
+def _are_easy(cells: arrow.Arrow, notation: Notation) -> NDArray[np.bool_]:
+    """Plain numbers whose digits fit int64. Negative zero is not plain."""
+    mark = f"[{notation.mark}]"
+    pattern = rf"\A(?:-?[1-9]\d*(?:{mark}\d+)?|-?0{mark}0{{0,20}}[1-9]\d*|0(?:{mark}0{{1,20}})?)\z"
+    lengths = arrow.to_numpy(pc.binary_length(pc.ascii_ltrim(cells, "-0" + notation.mark)), np.int64)
+    easy: NDArray[np.bool_] = arrow.matches(cells, pattern) & (lengths <= _INT64_DIGITS)
+    if notation.missing:
+        spellings = arrow.strings([spelling.encode(errors="replace") for spelling in notation.missing])
+        easy &= ~arrow.to_numpy(pc.is_in(cells, spellings), np.bool_)
+    return easy
+
+
+def _read_easy(cells: arrow.Arrow, mark: str) -> tuple[NDArray[np.int64], ...]:
+    position = arrow.to_numpy(pc.find_substring(cells, mark), np.int64)
+    shown = np.where(position < 0, 0, arrow.to_numpy(pc.binary_length(cells), np.int64) - position - 1)
+    digits = arrow.to_numpy(pc.replace_substring(cells, mark, "") if shown.any() else cells, np.int64).copy()
+    places = shown.copy()
+    padded = np.flatnonzero(places)
+    while len(padded := padded[(digits[padded] % 10 == 0) & (places[padded] > 0)]):
+        digits[padded] //= 10
+        places[padded] -= 1
+    return digits, places, shown
+
+
+def _others(cells: arrow.Arrow, easy: NDArray[np.bool_]) -> Iterator[tuple[int, str]]:
+    """A few at a time, because in a column of text the first is the last that is needed."""
+    codes = np.flatnonzero(~easy)
+    for start in range(0, len(codes), 1024):
+        some = codes[start : start + 1024]
+        yield from zip(some.tolist(), cells.take(arrow.from_numpy(some)).to_pylist(), strict=True)
+
+
+def _why_not(cell: str) -> str:
+    mantissa, _, exponent = cell.lower().partition("e")
+    if len(cell) > MAX_NUMBER_CHARACTERS:
+        return "is not a number of a usable length"
+    if exponent.lstrip("+-").isdecimal() and parse_number(mantissa):
+        return "is not a number of a usable size"
+    return "is not a number"

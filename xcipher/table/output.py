@@ -1,0 +1,142 @@
+"""A dataset's streams as a file, or as Python values."""
+
+import math
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from xcipher.errors import InputError, RefusedError
+from xcipher.table import arrow, npy
+from xcipher.table.floats import spell
+from xcipher.table.printing import print_grid, print_numbers, print_rows, print_text
+from xcipher.table.restoring import (
+    ReadStream,
+    array_dtype,
+    array_runs,
+    byte_runs,
+    exact_values,
+    integer_runs,
+    table_runs,
+)
+from xcipher.table.schema import ArraySchema, Column, RawSchema, Schema, TableSchema
+from xcipher.table.source import Integers
+
+Cell = int | Decimal | str | None
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+_FLOAT64_DIGITS = 15
+
+
+def write_dataset(
+    schema: Schema,
+    read_stream: ReadStream,
+    out: BinaryIO,
+    *,
+    columns: Sequence[str] | None = None,
+    suffix: str = "",
+) -> None:
+    """A table as CSV or TSV; an array as .npy, or as text if the suffix asks; raw bytes as they were."""
+    chosen = _choose(schema, columns)
+    delimiter = _DELIMITERS.get(suffix.lower())
+    if isinstance(schema, RawSchema):
+        blocks = byte_runs(schema, schema.size, read_stream)
+    elif isinstance(schema, ArraySchema):
+        blocks = _array_text(schema, read_stream, delimiter) if delimiter else _array_npy(schema, read_stream)
+    elif suffix.lower() in (".npy", ".xlsx", ".xls", ".ods", ".parquet"):
+        raise InputError(f"a table is written as text, not as {suffix}. Name the file .csv or .tsv.")
+    else:
+        blocks = _table_text(schema, chosen, read_stream, delimiter or ",")
+    for block in blocks:
+        out.write(block)
+
+
+def read_dataset(
+    schema: Schema, read_stream: ReadStream, *, columns: Sequence[str] | None = None
+) -> dict[str, list[Cell]] | NDArray[Any] | bytes:
+    chosen = _choose(schema, columns)
+    if isinstance(schema, RawSchema):
+        return b"".join(byte_runs(schema, schema.size, read_stream))
+    if isinstance(schema, ArraySchema):
+        dtype = array_dtype(schema)
+        runs = list(array_runs(schema, dtype, read_stream))
+        array = np.concatenate(runs, dtype=dtype) if runs else np.empty(schema.shape, dtype)
+        return array.reshape(schema.shape)
+    table: dict[str, list[Cell]] = {column.name: [] for column in chosen}
+    for rows in table_runs(schema, chosen, read_stream):
+        for column, (values, present) in zip(chosen, rows, strict=True):
+            cells = values.to_pylist() if column.text else exact_values(values, column.scale)
+            for row in () if present is None else np.flatnonzero(~present).tolist():
+                cells[row] = None
+            table[column.name] += cells
+    return table
+
+
+def _choose(schema: Schema, names: Sequence[str] | None) -> Sequence[Column]:
+    if not isinstance(schema, TableSchema):
+        if names is not None:
+            raise InputError("--columns applies only to a table, and this dataset is not one.")
+        return ()
+    if names is None:
+        return schema.columns
+    if not names:
+        raise InputError("--columns needs at least one name.")
+    return list(dict.fromkeys(map(schema.column, [names] if isinstance(names, str) else names)))
+
+
+def _table_text(
+    schema: TableSchema, columns: Sequence[Column], read_stream: ReadStream, delimiter: str
+) -> Iterator[bytes]:
+    def text(cell: str) -> arrow.Arrow:
+        return print_text(arrow.strings([cell.encode()]), delimiter, len(columns) == 1)
+
+    if schema.header and columns:
+        yield print_rows([text(c.name if c.heading is None else c.heading) for c in columns], delimiter)
+    missing = {column.missing: text(column.missing)[0] for column in columns}
+    for rows in table_runs(schema, columns, read_stream):
+        printed = []
+        for column, (values, present) in zip(columns, rows, strict=True):
+            if column.text:
+                cells = print_text(values, delimiter, len(columns) == 1)
+            else:
+                cells = print_numbers(values, column.scale, column.min_decimals)
+            if present is not None:
+                cells = pc.if_else(arrow.from_numpy(present), cells, missing[column.missing])
+            printed.append(cells)
+        yield print_rows(printed, delimiter)
+
+
+def _array_text(schema: ArraySchema, read_stream: ReadStream, delimiter: str) -> Iterator[bytes]:
+    dtype = array_dtype(schema)
+    if len(schema.shape) > 2 or dtype.kind not in "biufO":
+        raise InputError(
+            "only an array of real numbers in one or two dimensions fits CSV. Name the file .npy."
+        )
+    if schema.text:
+        runs = (spell(values) for values in array_runs(schema, dtype, read_stream))
+    else:
+        integers = integer_runs(read_stream(0), math.prod(schema.shape))
+        runs = (print_numbers(values, schema.scale) for values in integers)
+    before = 0
+    for cells in runs:
+        yield print_grid(cells, before, math.prod(schema.shape[1:]), delimiter)
+        before += len(cells)
+
+
+def _array_npy(schema: ArraySchema, read_stream: ReadStream) -> Iterator[bytes]:
+    def within_float64(stream: int) -> Iterator[Integers]:
+        for values in read_stream(stream):
+            if ((values >= 10**_FLOAT64_DIGITS) | (values <= -(10**_FLOAT64_DIGITS))).any():
+                raise RefusedError("float64 cannot hold every digit of this array. Name the file .csv.")
+            yield values
+
+    dtype, reader = array_dtype(schema), read_stream
+    if dtype.hasobject:  # Decimals would need a pickle. A float whose repr is the decimal loses nothing.
+        dtype, reader = (
+            (np.dtype(np.float64), within_float64) if schema.scale else (np.dtype(np.int64), reader)
+        )
+    yield npy.header_bytes(schema.shape, dtype)
+    for run in array_runs(schema, dtype, reader):
+        yield run.tobytes()

@@ -1,0 +1,122 @@
+"""How each surveyed column is stored, and what the owner is told about it."""
+
+import re
+
+from xcipher.errors import InputError
+from xcipher.table.options import EVERY_COLUMN
+from xcipher.table.profile import Profile
+from xcipher.table.schema import Column
+from xcipher.table.spelling import USUAL_MISSING
+from xcipher.table.survey import Survey, Surveyed
+from xcipher.table.wording import counted, flag, listed, quoted
+
+# Such as $5, (12), 7 kg or 3%.
+_DECORATED_NUMBER = re.compile(r"\W{0,3}\d[\d.,\s]{0,30}\D{0,4}")
+
+
+def plan_columns(survey: Survey, bits: int) -> tuple[list[Column], list[str]]:
+    """Column i is stream i. Presence streams follow, one for each pattern of missing rows."""
+    columns, notices, ordinary_text = [], [], []
+    presences: dict[bytes, int] = {}
+    for column in survey.columns:
+        heading = None if column.heading == column.name else column.heading
+        fields: dict[str, object]
+        reason, advice = why_text(column, bits)
+        if reason or column.profile is None:
+            if column.demanded:
+                raise InputError(f"--scale cannot apply to column {quoted(column.name)}: {advice or reason}")
+            if advice:
+                notices.append(f"Column {quoted(column.name)} is kept as text: {advice}")
+            else:
+                ordinary_text.append(column.name)
+            fields = {"text": True, "reason": reason}
+        else:
+            profile = column.profile
+            if profile.absent:
+                presences.setdefault(profile.pattern, len(survey.columns) + len(presences))
+            shown = profile.least_shown or 0
+            fields = {
+                "scale": scale_for(profile, column.digits),
+                "presence": presences.get(profile.pattern),
+                "missing": profile.spellings[0] if profile.spellings else "",
+                "min_decimals": shown if column.digits is None else min(shown, column.digits),
+            }
+            notices += number_notices(column, profile)
+        columns.append(
+            Column.model_validate({"name": column.name, "stream": column.index, "heading": heading, **fields})
+        )
+    if ordinary_text:
+        notices.insert(0, f"Kept as text, which cannot be computed on: {listed(ordinary_text, 20)}.")
+    return columns, notices
+
+
+def scale_for(profile: Profile, digits: int | None) -> int:
+    return profile.places if digits is None else min(profile.places, digits)
+
+
+def why_text(column: Surveyed, bits: int) -> tuple[str, str]:
+    """A reason that quotes no cell, and advice that may. No reason means that the column is numbers."""
+    profile = column.profile
+    if profile is None:
+        return column.reason, ""
+    if stray := profile.stray:
+        spot = profile.stray_at
+        advice = f"{spot.place}, {quoted(spot.cell)}, {stray.why}."
+        if stray.identifier:
+            advice += f" To compute on it, pass {_scale_flag(column.name, 'DIGITS')}."
+        elif stray.among_numbers or profile.present:
+            advice += f" To compute on it, mend the cell or pass {flag('--missing', spot.cell[:60])}"
+            advice += f" or --skip-line {spot.line}." if spot.line else "."
+        elif _DECORATED_NUMBER.fullmatch(spot.cell):
+            advice += " To compute on it, write bare numbers, with no unit and one decimal mark in the file."
+        elif not column.demanded:
+            advice = ""
+        return f"{spot.place} {stray.why}", advice
+    if not profile.present and len(profile.spellings) > 1 and not column.demanded:
+        return "it holds no numbers", ""
+    return why_unfit(profile, column.digits, bits, column.name)
+
+
+def why_unfit(profile: Profile, digits: int | None, bits: int, name: str = EVERY_COLUMN) -> tuple[str, str]:
+    """As `why_text`, for numbers that may need more than `bits` bits."""
+    if profile.fits(scale_for(profile, digits), bits):
+        return "", ""
+    finest = profile.finest_scale(bits)
+    if finest is None:
+        return (
+            f"it has a number too large for {bits} bits",
+            f"{_described(profile.largest.cell, profile.largest.place, name)} is too large for {bits} bits. "
+            "To compute on it, use a larger unit.",
+        )
+    spot = profile.most_precise
+    return (
+        f"its numbers have too many digits for {bits} bits; --scale would round them",
+        f"{_described(spot.cell, spot.place, name)} has {counted(profile.places, 'decimal')}, and {finest} "
+        f"fit in {bits} bits. To round and compute on it, pass {_scale_flag(name, finest)} or fewer digits.",
+    )
+
+
+def number_notices(column: Surveyed, profile: Profile) -> list[str]:
+    name, notices = quoted(column.name), []
+    if column.digits is not None and column.digits < profile.places:
+        notices.append(f"Rounded column {name} to {counted(column.digits, 'decimal')}, as --scale asked.")
+    elif spot := profile.respelled:
+        notices.append(
+            f"Column {name} keeps each number's value but not its spelling, as of {quoted(spot.cell)} in "
+            f"{spot.place}. To keep the spelling, pass {flag('--text', column.name)}."
+        )
+    spellings = profile.spellings
+    if len(spellings) > 1 or any(spelling.lower() not in USUAL_MISSING for spelling in spellings):
+        notices.append(
+            f"Column {name} has {counted(profile.absent, 'missing value')}, written {listed(spellings)}"
+            + (f"; all come back as {quoted(spellings[0])}." if len(spellings) > 1 else ".")
+        )
+    return notices
+
+
+def _described(cell: str, place: str, name: str) -> str:
+    return quoted(cell) if name == EVERY_COLUMN else f"{place}, {quoted(cell)},"
+
+
+def _scale_flag(name: str, digits: int | str) -> str:
+    return flag("--scale", f"{name}={digits}")

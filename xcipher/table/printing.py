@@ -1,0 +1,52 @@
+"""Cells as clean CSV text."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from xcipher.table import arrow
+from xcipher.table.floats import spell
+from xcipher.table.source import Integers
+
+
+def print_numbers(values: Integers, scale: int, min_decimals: int = 0) -> arrow.Arrow:
+    if not (scale or min_decimals):
+        return spell(values)
+    digits = pc.ascii_lpad(pc.ascii_ltrim(spell(values), "-"), scale + 1, "0")
+    pointed = (
+        pc.binary_replace_slice(digits, -scale, -scale, ".") if scale else arrow.concatenate(digits, ".")
+    )
+    whole, fraction = (
+        pc.list_flatten(pc.list_slice(pc.split_pattern(pointed, "."), n, n + 1)) for n in (0, 1)
+    )
+    fraction = pc.ascii_rpad(pc.ascii_rtrim(fraction, "0"), min_decimals, "0")
+    sign = pc.if_else(arrow.from_numpy(values < 0), arrow.scalar("-"), arrow.scalar(""))
+    return pc.ascii_rtrim(arrow.concatenate(sign, whole, ".", fraction), ".")
+
+
+def print_text(cells: arrow.Arrow, delimiter: str, alone: bool = False) -> arrow.Arrow:
+    """Quoted wherever a reader would otherwise split or trim. A lone column could suggest any delimiter."""
+    cells = pc.coalesce(cells, arrow.scalar(""))
+    marks = ",;|\t" if alone else delimiter
+    needs_quotes = arrow.matches(cells, rf'["\r\n{marks}]|\A[ \t\x{{feff}}]|[ \t]\z')
+    if not needs_quotes.any():
+        return cells
+    enclosed = arrow.concatenate('"', pc.replace_substring(cells, '"', '""'), '"')
+    return pc.if_else(arrow.from_numpy(needs_quotes), enclosed, cells)
+
+
+def print_rows(columns: Sequence[arrow.Arrow], delimiter: str) -> bytes:
+    rows = pc.binary_join_element_wise(*columns, arrow.scalar(delimiter))
+    # A row of nothing but delimiters would be read back as a blank line.
+    blank = arrow.to_numpy(pc.binary_length(rows), np.int64) == len(columns) - 1
+    if blank.any():
+        rows = pc.if_else(arrow.from_numpy(blank), arrow.concatenate('""', rows), rows)
+    return arrow.all_bytes(arrow.concatenate(rows, "\n"))
+
+
+def print_grid(cells: arrow.Arrow, before: int, width: int, delimiter: str) -> bytes:
+    """The next cells of a matrix, after `before` others."""
+    ends_row = np.arange(before + 1, before + len(cells) + 1) % width == 0
+    ends = pc.if_else(arrow.from_numpy(ends_row), arrow.scalar("\n"), arrow.scalar(delimiter))
+    return arrow.all_bytes(arrow.concatenate(cells, ends))

@@ -1,0 +1,102 @@
+"""Streams back to runs of rows or of array values, however their chunks were cut."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from xcipher.table import arrow, npy
+from xcipher.table.fixed_point import from_fixed_point
+from xcipher.table.floats import nearest_floats
+from xcipher.table.packing import damaged, unpack, unpack_cells
+from xcipher.table.schema import ArraySchema, Column, RawSchema, TableSchema
+from xcipher.table.source import Integers
+
+ReadStream = Callable[[int], Iterator[Integers]]
+Run = tuple[Any, NDArray[np.bool_] | None]
+"""A column's next rows: strings or integers, and which of them are present."""
+
+_RUN_CELLS = 1 << 19
+
+
+def _recut(chunks: Iterator[Any], total: int, step: int, join: Callable[[list[Any]], Any]) -> Iterator[Any]:
+    """The first `total` values in runs of `step`. Whatever follows is a stripe's padding."""
+    held: Any = ()
+    for start in range(0, total, step):
+        parts, wanted = [], min(step, total - start)
+        while wanted:
+            if not len(held) and (held := next(chunks, None)) is None:
+                raise damaged("it ends early")
+            if len(held):
+                parts.append(held[:wanted])
+                held, wanted = held[len(parts[-1]) :], wanted - len(parts[-1])
+        yield join(parts)
+
+
+def integer_runs(chunks: Iterator[Integers], total: int, step: int = _RUN_CELLS) -> Iterator[Integers]:
+    return _recut(iter(chunks), total, step, np.concatenate)
+
+
+def table_runs(
+    schema: TableSchema, columns: Sequence[Column], read_stream: ReadStream
+) -> Iterator[list[Run]]:
+    step = max(1, _RUN_CELLS // max(len(columns), 16))
+    text = {column.stream for column in columns if column.text}
+    needed = dict.fromkeys(s for column in columns for s in (column.stream, column.presence) if s is not None)
+    readers = [
+        _recut(unpack_cells(iter(read_stream(stream)), schema.packing), schema.rows, step, pa.concat_arrays)
+        if stream in text
+        else integer_runs(read_stream(stream), schema.rows, step)
+        for stream in needed
+    ]
+    for runs in zip(*readers, strict=True):
+        values: dict[int, arrow.Arrow] = dict(zip(needed, runs, strict=True))
+        yield [
+            (values[c.stream], None if c.presence is None else values[c.presence] == c.present_at)
+            for c in columns
+        ]
+
+
+def byte_runs(schema: RawSchema | ArraySchema, size: int, read_stream: ReadStream) -> Iterator[bytes]:
+    for block in unpack(iter(read_stream(0)), schema.packing):
+        if (size := size - len(block)) < 0:
+            raise damaged("it is too long")
+        yield block
+    if size:
+        raise damaged("it ends early")
+
+
+def array_dtype(schema: ArraySchema) -> np.dtype[Any]:
+    if schema.dtype is None:
+        return np.dtype(object if schema.scale else np.int64)
+    dtype = npy.parse_dtype(schema.dtype)
+    if dtype.hasobject if schema.text else dtype.kind not in ("fO" if schema.scale else "biufO"):
+        raise damaged(f"it cannot hold values of dtype {dtype}")
+    return dtype
+
+
+def array_runs(schema: ArraySchema, dtype: np.dtype[Any], read_stream: ReadStream) -> Iterator[NDArray[Any]]:
+    count = math.prod(schema.shape)
+    if schema.text:
+        rest = b""
+        for block in byte_runs(schema, count * dtype.itemsize, read_stream):
+            block = rest + block
+            whole = len(block) // dtype.itemsize
+            rest = block[whole * dtype.itemsize :]
+            yield np.frombuffer(block, dtype, whole)
+        return
+    for values in integer_runs(read_stream(0), count):
+        if dtype.kind == "f":
+            yield nearest_floats(values, schema.scale, dtype)
+        elif dtype.kind == "O":
+            yield np.array(exact_values(values, schema.scale), object)
+        else:
+            yield values.astype(dtype)
+
+
+def exact_values(values: Integers, scale: int) -> list[Any]:
+    integers: list[int] = values.tolist()
+    return [from_fixed_point(value, scale) for value in integers] if scale else integers

@@ -1,0 +1,130 @@
+"""The first pass over a table: everything that must be known before a value is emitted."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from xcipher.errors import InputError
+from xcipher.table import arrow
+from xcipher.table.cells import Batch
+from xcipher.table.decimal_mark import find_decimal_mark
+from xcipher.table.header import name_columns
+from xcipher.table.numbers import Notation
+from xcipher.table.options import EVERY_COLUMN, ReadOptions
+from xcipher.table.profile import ColumnSurvey, Profile
+from xcipher.table.spelling import looks_numeric
+from xcipher.table.wording import find_column, quoted
+
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt|итого|合计|合計)"
+    r"( general| général)?:?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text from a file or a frame."""
+
+    headings: Sequence[str]
+    batches: Callable[[], Iterator[Batch]]
+    digest: bytes
+    notices: Callable[[], list[str]]
+    """Called after the first pass."""
+    header: bool = True
+    delimiter: str | None = None
+    """None for a frame, whose numbers are spelled by this package."""
+    known_text: Mapping[int, str] = field(default_factory=dict)
+    """Columns whose type says that they are text, each with the reason."""
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    index: int
+    name: str
+    heading: str
+    profile: Profile | None
+    """None if the column is text by its type or by request; `reason` then says which."""
+    reason: str
+    digits: int | None
+    """Decimals to round to."""
+    demanded: bool
+    """--scale named this column, so it must be numbers."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    rows: int
+    columns: list[Surveyed]
+    notices: list[str]
+
+
+def survey_table(table: Table, options: ReadOptions) -> Survey:
+    names, _ = name_columns(table.headings)
+    scales = {find_column(name, names): n for name, n in options.scales.items() if name != EVERY_COLUMN}
+    asked = {find_column(name, names): "--text asked for it" for name in options.text}
+    text = {**table.known_text, **asked}
+    for index in scales.keys() & text.keys():
+        raise InputError(f"--scale cannot apply to column {quoted(names[index])}: {text[index]}.")
+    either_mark = table.delimiter is not None and options.decimal is None
+    missing = frozenset(map(str.strip, options.missing))
+    surveys = {
+        index: ColumnSurvey(Notation(options.decimal or ".", missing, index in scales), either_mark)
+        for index in range(len(names))
+        if index not in text
+    }
+    rows, last = 0, None
+    for last in table.batches():
+        rows += last.rows
+        for index, survey in surveys.items():
+            survey.add(last, index)
+    if last is not None and rows > 1 and not options.all_rows:
+        _refuse_total_row(last)
+
+    notices = table.notices()
+    mark = options.decimal or "."
+    if either_mark:
+        mark = find_decimal_mark({names[i]: survey for i, survey in surveys.items()}, table.delimiter or "")
+        if mark == ",":
+            notices.append("Read commas in numbers as decimal marks. If that is wrong, pass --decimal point.")
+    columns = [
+        Surveyed(
+            index,
+            name,
+            table.headings[index],
+            surveys[index].under(mark) if index in surveys else None,
+            text.get(index, ""),
+            scales.get(index, options.scales.get(EVERY_COLUMN)),
+            index in scales,
+        )
+        for index, name in enumerate(names)
+    ]
+    while table.delimiter and len(columns) > 1 and _is_trailing_delimiter(columns[-1]):
+        columns.pop()
+    if table.header:
+        notices += name_columns([column.heading for column in columns])[1]
+    return Survey(rows, columns, notices)
+
+
+def _is_trailing_delimiter(column: Surveyed) -> bool:
+    profile = column.profile
+    if column.heading or profile is None:
+        return False
+    return not (profile.stray or profile.present or any(profile.spellings))
+
+
+def _refuse_total_row(batch: Batch) -> None:
+    """A spreadsheet's total would double every sum. A label that also occurs above is a category."""
+    if not batch.lines:
+        return
+    row = [cells.distinct[int(cells.codes[-1])].as_py() for cells in batch.columns]
+    for label, cells in zip(row, batch.columns, strict=True):
+        if _TOTAL.fullmatch(label) and any(map(looks_numeric, row)):
+            if arrow.matches(cells.distinct, rf"\A{label}\z")[cells.codes].sum() == 1:
+                line = batch.lines[-1]
+                raise InputError(
+                    f"line {line}, labelled {quoted(label)}, looks like a total, which sums "
+                    f"would count twice. Pass --skip-line {line} to leave it out, or --all-rows to keep it."
+                )
+        elif label and not looks_numeric(label):
+            return

@@ -1,0 +1,105 @@
+"""The second pass over a table: its columns as streams, or all of it as one matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xcipher.errors import InputError
+from xcipher.table.cells import Cells
+from xcipher.table.numbers import Numbers, read_numbers
+from xcipher.table.options import EVERY_COLUMN, ReadOptions
+from xcipher.table.packing import Packer
+from xcipher.table.planning import number_notices, plan_columns, scale_for
+from xcipher.table.profile import Profile
+from xcipher.table.schema import ArraySchema, TableSchema
+from xcipher.table.source import Chunks, Source
+from xcipher.table.survey import Surveyed, Table, survey_table
+from xcipher.table.wording import flag, listed, quoted
+
+
+def numbers_in(cells: Cells, profile: Profile | None) -> Numbers:
+    """Parses again what the first pass accepted."""
+    numbers = read_numbers(cells.distinct, profile.notation) if profile else None
+    if not isinstance(numbers, Numbers):
+        raise InputError("the input changed while it was being read. Try again.")
+    return numbers
+
+
+def table_source(table: Table, options: ReadOptions, bits: int) -> Source:
+    survey = survey_table(table, options)
+    columns, notices = plan_columns(survey, bits)
+    schema = TableSchema(rows=survey.rows, columns=tuple(columns), header=table.header, packing=bits // 8)
+    presence_from = {column.presence: column.stream for column in columns if column.presence is not None}
+
+    def chunks() -> Chunks:
+        packers = {column.stream: Packer(schema.packing) for column in columns if column.text}
+        for batch in table.batches():
+            for column, surveyed, cells in zip(columns, survey.columns, batch.columns, strict=False):
+                if column.text:
+                    yield column.stream, packers[column.stream].add_cells(cells)
+                    continue
+                numbers = numbers_in(cells, surveyed.profile)
+                yield column.stream, numbers.at_scale(column.scale).take(cells.codes)
+                if column.presence is not None and presence_from[column.presence] == column.stream:
+                    yield column.presence, (~numbers.missing).astype(np.int64).take(cells.codes)
+        for stream, packer in packers.items():
+            yield stream, packer.finish()
+
+    return Source(schema, survey.notices + notices, table.digest, len(columns) + len(presence_from), chunks)
+
+
+def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
+    survey = survey_table(table, options)
+    profiles = [_full_of_numbers(column) for column in survey.columns]
+    pairs = list(zip(survey.columns, profiles, strict=True))
+    scales = [scale_for(profile, column.digits) for column, profile in pairs]
+    scale = max(scales, default=0)
+    if not all(profile.fits(scale, bits) for profile in profiles):
+        raise _unfit_matrix(profiles, scale, bits)
+    notices = list(survey.notices)
+    if table.header and pairs:
+        notices.append(f"A matrix has no column names: left out {listed([c.heading for c, _ in pairs])}.")
+    for column, profile in pairs:  # A matrix never keeps the spelling of its numbers.
+        notices += number_notices(column, replace(profile, unusual=None, least_shown=profile.most_padded[0]))
+
+    def chunks() -> Chunks:
+        for batch in table.batches():
+            columns = [
+                numbers_in(cells, profile).at_scale(own).take(cells.codes)
+                * (10 ** (scale - own) if scale - own <= 18 else 0)  # Only zeros fit after a longer shift.
+                for cells, profile, own in zip(batch.columns, profiles, scales, strict=False)
+            ]
+            yield 0, np.column_stack(columns).ravel()
+
+    schema = ArraySchema(shape=(survey.rows, len(pairs)), scale=scale, packing=bits // 8)
+    return Source(schema, notices, table.digest, 1, chunks)
+
+
+def _full_of_numbers(column: Surveyed) -> Profile:
+    profile = column.profile
+    if profile is None:
+        fault = column.reason
+    elif profile.stray:
+        fault = f"{profile.stray_at.place}, {quoted(profile.stray_at.cell)}, {profile.stray.why}"
+    elif profile.absent:
+        fault = f"{profile.first_absent.place}, {quoted(profile.first_absent.cell)}, is missing"
+    else:
+        return profile
+    raise InputError(
+        f"--matrix needs a number in every cell, but in column {quoted(column.name)} {fault}. "
+        "Mend it, or store a table by leaving out --matrix."
+    )
+
+
+def _unfit_matrix(profiles: list[Profile], scale: int, bits: int) -> InputError:
+    finest = []
+    for profile in profiles:
+        if (fitting := profile.finest_scale(bits)) is None:
+            spot = profile.largest
+            return InputError(f"{quoted(spot.cell)} in {spot.place} is too large for {bits} bits.")
+        finest.append(fitting)
+    return InputError(
+        f"the matrix has {scale} decimals, and {min(finest)} fit in {bits} bits. Pass "
+        f"{flag('--scale', f'{EVERY_COLUMN}={min(finest)}')} or fewer digits to round it, "
+        "or store every digit as a table by leaving out --matrix."
+    )
