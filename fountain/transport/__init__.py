@@ -1,0 +1,25 @@
+"""Requests, responses and files over UDP, Falcon-coded both ways. See docs/transport.md.
+
+with Server(("127.0.0.1", 0), key, bytes.upper, limit=1 << 20) as server:
+    Client(server.address, key).request(b"hello", limit=1 << 20)  # b"HELLO"
+"""
+
+from fountain.transport.client import Client
+from fountain.transport.errors import NoAnswerError, RemoteError, TooLargeError, TransportError
+from fountain.transport.files import receive, send
+from fountain.transport.server import Server
+from fountain.transport.udp import Address, format_address, parse_address
+
+__all__ = [
+    "Address",
+    "Client",
+    "NoAnswerError",
+    "RemoteError",
+    "Server",
+    "TooLargeError",
+    "TransportError",
+    "format_address",
+    "parse_address",
+    "receive",
+    "send",
+]
