@@ -22,7 +22,9 @@ def parse_address(url: str) -> str:
     scheme = scheme_of(url)
     if scheme in _LOCAL:
         return _canonical_folder(url)
-    if scheme in ("s3", "s3a"):
+    if scheme == "falcon":
+        from xcipher.store.drivers.falcon import canonical
+    elif scheme in ("s3", "s3a"):
         from xcipher.store.drivers.s3 import canonical
     else:
         from xcipher.store.drivers.filesystem import canonical
@@ -38,6 +40,10 @@ def open_store(address: str) -> Store:
 
 def _connect(address: str) -> Store:
     scheme = scheme_of(address)
+    if scheme == "falcon":
+        from xcipher.store.drivers.falcon import FalconStore
+
+        return FalconStore(address)
     if scheme == "s3":
         from xcipher.store.drivers.s3 import S3Store
 

@@ -44,7 +44,7 @@ class FolderStore:
             for _ in range(_PUT_ATTEMPTS):
                 with suppress(FileNotFoundError):
                     return self._write(folders, self.path / key, data)
-                self._check_reachable()
+                self.check_reachable()
             raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
 
     def get(self, key: str, limit: int) -> bytes | None:
@@ -112,7 +112,7 @@ class FolderStore:
                     with suppress(FileNotFoundError):
                         yield key, entry.stat(follow_symlinks=False).st_size
 
-    def _check_reachable(self) -> None:
+    def check_reachable(self) -> None:
         if self.path.is_dir():
             return
         if self.path.is_symlink():
@@ -128,9 +128,9 @@ class FolderStore:
     @contextmanager
     def _doing(self, action: str) -> Iterator[None]:
         try:
-            self._check_reachable()
+            self.check_reachable()
             yield
-            self._check_reachable()  # A disk that went away meanwhile must not look empty.
+            self.check_reachable()  # A disk that went away meanwhile must not look empty.
         except OSError as error:
             cause = _ADVICE.get(error.errno or 0, error.strerror or type(error).__name__)
             raise StoreError(f"{describe(str(self.path))} cannot {action}: {cause}") from error

@@ -26,13 +26,14 @@ class Patience:
 
     attempts: int = 4
     first_pause: float = 0.1
-    retry_window: float = 8.0  # A failure that took longer than this is not retried.
+    retry_window: float = 6.0  # A failure that took longer than this is not retried.
     timeout: float = 60.0
     slowest_rate: float = 100_000.0  # Bytes per second; extends the time-out by the value's size.
     rest: float = 3.0  # After giving up, calls fail at once for this long.
 
-
-_LARGEST_TIMED_SIZE = 256 << 20  # A generous `limit` must not switch the time-out off.
+    def time_for(self, size: int) -> float:
+        # A generous `limit` must not switch the time-out off.
+        return self.timeout + min(size, 256 << 20) / self.slowest_rate
 
 
 class RetryingStore:
@@ -75,7 +76,7 @@ class RetryingStore:
         until, cause = self._given_up
         if start < until:
             raise StoreError(f"{self._name}: {cause}")
-        timeout = patience.timeout + min(size, _LARGEST_TIMED_SIZE) / patience.slowest_rate
+        timeout = patience.time_for(size)
         for attempt in range(patience.attempts):
             if attempt:
                 time.sleep(patience.first_pause * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))

@@ -1,0 +1,1 @@
+"""The demonstration, and the real servers that it runs on."""
