@@ -10,10 +10,13 @@ decoder.result()
 from fountain.decoder import Decoder
 from fountain.encoder import Encoder
 from fountain.errors import DecodeError, FountainError, InputError, WrongKeyError
+from fountain.files.decode import decode_file
+from fountain.files.encode import encode_file
 from fountain.keys import generate_key, load_key, save_key
 from fountain.packet import PACKET_OVERHEAD
 from fountain.schemes import Falcon, FalconR, FalconS
 from fountain.shape import Code
+from fountain.transport import receive, send
 
 __all__ = [
     "PACKET_OVERHEAD",
@@ -27,7 +30,11 @@ __all__ = [
     "FountainError",
     "InputError",
     "WrongKeyError",
+    "decode_file",
+    "encode_file",
     "generate_key",
     "load_key",
+    "receive",
     "save_key",
+    "send",
 ]

@@ -5,51 +5,40 @@ from collections.abc import Iterable
 from fountain.codes import BlockDecoder, block_decoder
 from fountain.errors import DecodeError, InputError
 from fountain.keys import check_key
-from fountain.packet import Message, counter_of
+from fountain.packet import Bytes, Message
 from fountain.schedule import Schedule
 from fountain.shape import ceil_div
+
+_BYTES_AT_ONCE = 1 << 17
 
 
 class _Assembly:
     """The blocks of a message that an authentic packet has vouched for."""
 
     def __init__(self, message: Message) -> None:
-        self._shape, self._stream = message.shape, message.stream
+        self.message = message
         self._schedule = Schedule(message.shape, message.stream)
         self._open: dict[int, BlockDecoder] = {}
-        self._solved: dict[int, bytes | memoryview] = {}
-        self.done = False
+        self._solved: dict[int, memoryview] = {}
+        self.missing = message.shape.blocks * message.shape.block_needs
 
-    @property
-    def missing(self) -> int:
-        shape = self._shape
-        untouched = shape.blocks - len(self._open) - len(self._solved)
-        begun = sum(ceil_div(block.missing, shape.batch) for block in self._open.values())
-        return untouched * shape.block_needs + begun
-
-    def add(self, counter: int, payload: bytes) -> None:
-        shape = self._shape
-        number = 0 if shape.blocks == 1 else self._schedule.blocks_of([counter])[0]
-        block = self._open.get(number)
-        if block is None:
+    def add(self, payloads: dict[int, bytes]) -> None:
+        """Take new payloads, by counter."""
+        shape = self.message.shape
+        for number, counters in self._schedule.by_block(list(payloads)).items():
             if number in self._solved:
-                return
-            block = self._open[number] = block_decoder(shape, self._stream, number)
-        if shape.batch == 1:
-            block.add(counter, payload)
-        else:
-            for row, start in enumerate(range(0, len(payload), shape.symbol_size), counter * shape.batch):
-                if block.missing:
-                    block.add(row, payload[start : start + shape.symbol_size])
-        if not block.missing:
-            self._solved[number] = block.solve()[: max(0, shape.length - number * shape.block_size)]
-            del self._open[number]
-            self.done = len(self._solved) == shape.blocks
+                continue
+            block = self._open.pop(number, None) or block_decoder(shape, self.message.stream, number)
+            self.missing -= ceil_div(block.missing, shape.batch)
+            block.add(shape.rows_of(counters), b"".join(map(payloads.__getitem__, counters)))
+            self.missing += ceil_div(block.missing, shape.batch)
+            if block.missing:
+                self._open[number] = block
+            else:
+                self._solved[number] = block.solve()[: shape.data_in(number)]
 
     def join(self) -> bytes:
-        data = b"".join([self._solved[number] for number in range(self._shape.blocks)])
-        self._solved = dict.fromkeys(self._solved, b"") | {0: data}  # Hold the message only once.
-        return data
+        return b"".join([self._solved[number] for number in range(self.message.shape.blocks)])
 
 
 class Decoder:
@@ -63,9 +52,11 @@ class Decoder:
     def __init__(self, key: bytes, *, context: bytes = b"", max_length: int = 1 << 32) -> None:
         check_key(key)
         self._key, self._context, self._max_length = key, context, max_length
-        self._message: Message | None = None
         self._assembly: _Assembly | None = None
         self._seen: set[int] = set()
+        # Payloads wait here while they are too few to complete the message: bulk work is cheaper.
+        self._waiting: dict[int, bytes] = {}
+        self._room = 1
         self.rejected = 0
         """Packets that were damaged, forged, or of another message."""
 
@@ -77,36 +68,42 @@ class Decoder:
     @property
     def length(self) -> int | None:
         """Bytes in the message; None until a packet has been accepted."""
-        return self._message.shape.length if self._message else None
+        return self._assembly.message.shape.length if self._assembly else None
 
     @property
     def missing(self) -> int:
-        """The fewest further packets that could complete the message; 0 exactly when it is `done`."""
-        return self._assembly.missing if self._assembly else 1
+        """No fewer further packets can complete the message. It is 0 exactly when that is `done`."""
+        return self._assembly.missing - len(self._waiting) if self._assembly else 1
 
     @property
     def done(self) -> bool:
-        return self._assembly is not None and self._assembly.done
+        return not self._room
 
-    def add(self, packet: bytes | bytearray | memoryview) -> bool:
+    def add(self, packet: Bytes) -> bool:
         """Take a packet, and return `done`. Raises only for an authentic message past `max_length`."""
-        if not isinstance(packet, bytes):
-            packet = memoryview(packet).tobytes()
-        message = self._message or Message.claimed_by(self._key, self._context, packet)
-        payload = message.open(packet) if message else None
-        counter = counter_of(packet)
-        if message is None or payload is None or counter >= message.shape.packets:
-            self.rejected += 1
-            return self.done
-        assembly = self._assembly or self._begin(message)
-        if not assembly.done and counter not in self._seen:
-            self._seen.add(counter)
-            assembly.add(counter, payload)
-        return assembly.done
+        return self.extend((packet,))
 
-    def extend(self, packets: Iterable[bytes | bytearray | memoryview]) -> bool:
+    def extend(self, packets: Iterable[Bytes]) -> bool:
         """Take packets until the message is complete or they run out, and return `done`."""
-        return self.done or any(map(self.add, packets))
+        if not self._room:
+            return True
+        seen, waiting, assembly = self._seen, self._waiting, self._assembly
+        for packet in packets:
+            assembly = assembly or self._begin(packet)
+            if assembly is None or (opened := assembly.message.open(packet)) is None:
+                self.rejected += 1
+                continue
+            counter, payload = opened
+            if counter not in seen:
+                seen.add(counter)
+                waiting[counter] = payload
+                if len(waiting) == self._room:
+                    assembly.add(waiting)
+                    waiting.clear()
+                    self._make_room(assembly)
+                    if not self._room:
+                        return True
+        return False
 
     def result(self) -> bytes:
         """The message, exactly as it was encoded. Raises DecodeError, and stays usable, if not `done`."""
@@ -121,10 +118,19 @@ class Decoder:
             )
         return self._assembly.join()
 
-    def _begin(self, message: Message) -> _Assembly:
+    def _make_room(self, assembly: _Assembly) -> None:
+        shape = assembly.message.shape
+        self._room = min(assembly.missing, _BYTES_AT_ONCE * shape.blocks // shape.payload_size)
+
+    def _begin(self, packet: Bytes) -> _Assembly | None:
+        """Nothing that a header asks for is allocated before the packet has proved authentic."""
+        message = Message.claimed_by(self._key, self._context, packet)
+        if message is None or message.open(packet) is None:
+            return None
         if message.shape.length > self._max_length:
             raise InputError(
                 f"the message has {message.shape.length:,} bytes; the limit is {self._max_length:,}."
             )
-        self._message, self._assembly = message, _Assembly(message)
+        self._assembly = _Assembly(message)
+        self._make_room(self._assembly)
         return self._assembly

@@ -1,12 +1,11 @@
 """From a message to packets."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from fountain.codes import BlockEncoder, block_encoder
 from fountain.errors import InputError
 from fountain.keys import check_key
-from fountain.packet import Message
+from fountain.packet import Bytes, Message
 from fountain.schedule import Schedule
 from fountain.schemes import FalconS, Scheme, shape_for
 from fountain.shape import Code
@@ -16,12 +15,11 @@ _BYTES_AT_ONCE = 1 << 19  # Symbols are still in the cache when they are sealed.
 
 def sealed(message: Message, block: BlockEncoder, counters: Sequence[int]) -> Iterator[bytes]:
     """The packets with these counters, all of which belong to `block`."""
-    batch, size, seal = message.shape.batch, message.shape.payload_size, message.seal
+    size, seal = message.shape.payload_size, message.seal
     step = _BYTES_AT_ONCE // size
     for first in range(0, len(counters), step):
         part = counters[first : first + step]
-        rows = part if batch == 1 else [counter * batch + i for counter in part for i in range(batch)]
-        payloads = block.symbols(rows)
+        payloads = block.symbols(message.shape.rows_of(part))
         for counter, start in zip(part, range(0, len(payloads), size), strict=True):
             yield seal(counter, payloads[start : start + size])
 
@@ -36,7 +34,7 @@ class Encoder:
     def __init__(
         self,
         key: bytes,
-        data: bytes | bytearray | memoryview,
+        data: Bytes,
         *,
         symbol_size: int = 1200,
         context: bytes = b"",
@@ -71,11 +69,8 @@ class Encoder:
     def _make(self, counters: range, encoder_of: Callable[[int], BlockEncoder]) -> list[bytes]:
         if self._message.shape.blocks == 1:
             return list(sealed(self._message, encoder_of(0), counters))
-        by_block = defaultdict(list)
-        for counter, block in zip(counters, self._schedule.blocks_of(counters), strict=True):
-            by_block[block].append(counter)
         packets = [b""] * len(counters)
-        for block, own in by_block.items():
+        for block, own in self._schedule.by_block(counters).items():
             for counter, packet in zip(own, sealed(self._message, encoder_of(block), own), strict=True):
                 packets[counter - counters.start] = packet
         return packets

@@ -26,7 +26,7 @@ class KeyStream:
         # Counter mode is the bare cipher applied to distinct addresses; no data passes through it.
         self._cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
 
-    def cells(self, addresses: bytes) -> bytes:
+    def cells(self, addresses: bytes | memoryview) -> bytes:
         """The cells at the given packed addresses."""
         return self._cipher.update(addresses)
 

@@ -1,6 +1,7 @@
 """The packet format, and the keys of one message (docs/formats/fountain.md)."""
 
 import secrets
+import struct
 from typing import Self
 
 from cryptography.exceptions import InvalidTag
@@ -16,13 +17,14 @@ MAGIC = b"FALC"
 VERSION = 1
 _SALT_SIZE = 16
 _COUNTER_SIZE = 4
+_NONCE_SIZE = 12
 _TAG_SIZE = 16
 # After the magic: version, spread, code, batch, length, blocks, packets per block.
 _FIELD_SIZES = (1, 1, 1, 1, 6, 3, 3)
 LABEL_SIZE = len(MAGIC) + sum(_FIELD_SIZES) + _SALT_SIZE
-HEADER_SIZE = LABEL_SIZE + _COUNTER_SIZE
-PACKET_OVERHEAD = HEADER_SIZE + _TAG_SIZE
-_NONCE_START = HEADER_SIZE - 12
+PACKET_OVERHEAD = LABEL_SIZE + _COUNTER_SIZE + _TAG_SIZE
+
+Bytes = bytes | bytearray | memoryview
 
 
 def _fields(label: bytes) -> list[int]:
@@ -38,10 +40,6 @@ def claimed_length(label: bytes) -> int:
     return _fields(label)[4]
 
 
-def counter_of(packet: bytes) -> int:
-    return int.from_bytes(packet[LABEL_SIZE:HEADER_SIZE])
-
-
 class Message:
     """Seals and opens the packets of one message.
 
@@ -53,6 +51,8 @@ class Message:
         self.shape = shape
         self.label = label
         self.packet_size = PACKET_OVERHEAD + shape.payload_size
+        self._layout = struct.Struct(f">{LABEL_SIZE}sI{shape.payload_size + _TAG_SIZE}s")
+        self._packets = shape.packets
         info = label + shape.symbol_size.to_bytes(4) + context
         keys = HKDF(SHA256(), 64, salt=label[-_SALT_SIZE:], info=info).derive(key)
         self._cipher = AESGCM(keys[:32])
@@ -73,11 +73,12 @@ class Message:
         return cls(key, context, shape, MAGIC + packed + secrets.token_bytes(_SALT_SIZE))
 
     @classmethod
-    def claimed_by(cls, key: bytes, context: bytes, packet: bytes) -> Self | None:
+    def claimed_by(cls, key: bytes, context: bytes, packet: Bytes) -> Self | None:
         """The message that a packet says it is part of. Trust it only once `open` has accepted a packet."""
-        if len(packet) <= PACKET_OVERHEAD or not packet.startswith(MAGIC):
+        label = bytes(packet[:LABEL_SIZE])
+        if len(packet) <= PACKET_OVERHEAD or not label.startswith(MAGIC):
             return None
-        version, spread, code, batch, length, blocks, block_packets = _fields(packet)
+        version, spread, code, batch, length, blocks, block_packets = _fields(label)
         if version != VERSION or batch == 0:
             return None
         symbol_size = (len(packet) - PACKET_OVERHEAD) // batch
@@ -85,17 +86,18 @@ class Message:
             shape = Shape(length, symbol_size, batch, Code(code), Spread(spread), blocks, block_packets)
         except (InputError, ValueError):
             return None
-        return cls(key, context, shape, packet[:LABEL_SIZE])
+        return cls(key, context, shape, label)
 
     def seal(self, counter: int, payload: memoryview) -> bytes:
-        header = self.label + counter.to_bytes(_COUNTER_SIZE)
-        return header + self._cipher.encrypt(header[_NONCE_START:], payload, None)
+        sealed = self._cipher.encrypt(counter.to_bytes(_NONCE_SIZE), payload, None)
+        return self._layout.pack(self.label, counter, sealed)
 
-    def open(self, packet: bytes) -> bytes | None:
-        """The payload of an authentic packet of this message, else None: an error becomes an erasure."""
-        if len(packet) != self.packet_size or not packet.startswith(self.label):
-            return None
+    def open(self, packet: Bytes) -> tuple[int, bytes] | None:
+        """The counter and payload of an authentic packet of this message. Any other becomes an erasure."""
         try:
-            return self._cipher.decrypt(packet[_NONCE_START:HEADER_SIZE], packet[HEADER_SIZE:], None)
-        except InvalidTag:
-            return None
+            label, counter, sealed = self._layout.unpack(packet)
+            if label == self.label and counter < self._packets:
+                return counter, self._cipher.decrypt(counter.to_bytes(_NONCE_SIZE), sealed, None)
+        except (struct.error, InvalidTag):
+            pass
+        return None

@@ -1,7 +1,8 @@
 """Which block each packet belongs to. The answer is derived under the key and never sent."""
 
 from array import array
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 from fountain.keystream import KeyStream, Purpose
 from fountain.shape import Shape, Spread
@@ -27,10 +28,17 @@ class Schedule:
                 deck[place], deck[other] = deck[other], deck[place]
         return deck
 
-    def blocks_of(self, counters: Sequence[int]) -> list[int]:
+    def by_block(self, counters: Sequence[int]) -> Mapping[int, Sequence[int]]:
+        """These counters, sorted into the blocks that they belong to."""
+        if self._shape.blocks == 1:
+            return {0: counters}
+        groups = defaultdict(list)
+        for counter, block in zip(counters, self._blocks_of(counters), strict=True):
+            groups[block].append(counter)
+        return groups
+
+    def _blocks_of(self, counters: Sequence[int]) -> list[int]:
         blocks = self._shape.blocks
-        if blocks == 1:
-            return [0] * len(counters)
         if self._deck is not None:
             return [self._deck[counter] for counter in counters]
         if self._shape.spread is Spread.RANDOM:

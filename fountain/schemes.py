@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fountain.errors import InputError
 from fountain.shape import MAX_BLOCK_SYMBOLS, Code, Shape, Spread, ceil_div
 
-# A block that has this many symbols more than k fails about as often as 40 coins all show heads.
+# Each symbol past k about halves the chance that a block cannot be decoded.
 SPARE_SYMBOLS = 40
 
 

@@ -1,5 +1,6 @@
 """How a message is cut into blocks and symbols, and the limits on that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -96,6 +97,16 @@ class Shape:
     def block_needs(self) -> int:
         """The fewest packets that can decode one block."""
         return ceil_div(self.block_symbols, self.batch)
+
+    def data_in(self, block: int) -> int:
+        """The bytes of a block that are not padding."""
+        return max(0, min(self.block_size, self.length - block * self.block_size))
+
+    def rows_of(self, counters: Sequence[int]) -> Sequence[int]:
+        """The row numbers of the symbols in these packets."""
+        if self.batch == 1:
+            return counters
+        return [counter * self.batch + place for counter in counters for place in range(self.batch)]
 
     @property
     def packets(self) -> int:

@@ -6,7 +6,9 @@ from typing import NoReturn
 
 import typer
 
+from fountain.cli.files import decode, encode
 from fountain.cli.keygen import keygen
+from fountain.cli.transfer import receive, send
 from fountain.errors import FountainError
 from fountain.output import quoted
 
@@ -18,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # A traceback with local variables would show the key.
     rich_markup_mode=None,
 )
-for command in (keygen,):
+for command in (keygen, encode, decode, send, receive):
     app.command()(command)
 
 

@@ -20,8 +20,8 @@ class BlockDecoder(Protocol):
     missing: int
     """The fewest further symbols that could complete the block. It is 0 exactly when `solve` will work."""
 
-    def add(self, row: int, symbol: bytes) -> None:
-        """Take a symbol that was not given before. Call it only while symbols are missing."""
+    def add(self, rows: Sequence[int], symbols: bytes) -> None:
+        """Take the symbols of these rows, end to end."""
 
     def solve(self) -> memoryview:
         """The block, with its padding."""

@@ -28,7 +28,7 @@ def _soliton(top: int) -> list[int]:
 @lru_cache(maxsize=1)
 def raptor_degrees() -> NDArray[np.uint32]:
     """The ideal soliton with its tail folded into the top degree. The precode covers what that misses."""
-    return _table([_ONE // 128, *_soliton(_RAPTOR_TOP_DEGREE - 1), _ONE // (_RAPTOR_TOP_DEGREE - 1)])
+    return _table([_ONE // 1024, *_soliton(_RAPTOR_TOP_DEGREE - 1), _ONE // (_RAPTOR_TOP_DEGREE - 1)])
 
 
 @lru_cache(maxsize=8)

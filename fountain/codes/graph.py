@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from fountain.codes.degrees import raptor_degrees, robust_soliton
-from fountain.codes.jit import Draws, Indices, Rows
-from fountain.codes.structure import choose, transpose
+from fountain.codes.jit import Draws, Indices, Rows, compiled
+from fountain.codes.structure import transpose
 from fountain.keystream import KeyStream, Purpose
 from fountain.shape import Code, Shape, ceil_div
 
@@ -17,19 +17,81 @@ _DENSE_PER_ROW = 3
 _CHECKS_PER_SYMBOL = 3
 _CELL_DRAWS = 4
 
-
-def _starts(counts: Indices) -> Indices:
-    starts = np.zeros(len(counts) + 1, np.int32)
-    np.cumsum(counts, out=starts[1:])
-    return starts
+Numbers = NDArray[np.uint64]
 
 
-def _choose_evenly(draws: Draws, offset: int, stride: int, count: int, among: int) -> Indices:
-    """From every `stride` draws, `count` different numbers below `among`."""
-    groups = np.arange(len(draws) // stride, dtype=np.int32)
-    chosen = np.empty(len(groups) * count, np.int32)
-    choose(draws, groups * stride + offset, np.full_like(groups, count), among, groups * count, chosen)
-    return chosen
+@compiled
+def _addresses(purpose: int, indices: Numbers, cells: Indices) -> NDArray[np.uint8]:
+    """The key stream's addresses of the first `cells[i]` cells of each `indices[i]`.
+
+    Addresses and draws are little-endian, as is every processor that numba supports.
+    """
+    addresses, filled = np.empty(2 * cells.sum(), np.uint64), 0
+    for place in range(len(indices)):
+        for step in range(cells[place]):
+            addresses[filled], addresses[filled + 1] = indices[place], purpose << 32 | step
+            filled += 2
+    return addresses.view(np.uint8)
+
+
+@compiled
+def _choose(draws: Draws, low: int, among: int, out: Indices) -> None:
+    """Fill `out` with different numbers from `low` to `low + among - 1`.
+
+    Floyd's sampling: it uses exactly one draw a number, and rejects none.
+    """
+    for step in range(len(out)):
+        top = among - len(out) + step
+        number = low + ((np.int64(draws[step]) * (top + 1)) >> 32)
+        taken = False
+        for earlier in range(step):
+            taken |= out[earlier] == number
+        out[step] = low + top if taken else number
+
+
+@compiled
+def _precode(draws: Draws, k: int, sparse: int, dense: int) -> tuple[Indices, Indices, Indices]:
+    """The checks of each sparse column, as rows, and its two dense targets."""
+    starts, checks = np.zeros(k + sparse + 1, np.int32), np.empty(_CHECKS_PER_SYMBOL * k + sparse, np.int32)
+    targets = np.empty(2 * (k + sparse), np.int32)
+    for column in range(k + sparse):
+        own = draws[2 * _CELL_DRAWS * column :]
+        starts[column + 1] = starts[column] + (_CHECKS_PER_SYMBOL if column < k else 1)
+        if column < k:
+            _choose(own, 0, sparse, checks[starts[column] : starts[column + 1]])
+        else:
+            checks[starts[column]] = column - k
+        _choose(own[_CELL_DRAWS:], 0, dense, targets[2 * column : 2 * column + 2])
+    return starts, checks, targets
+
+
+@compiled
+def _degrees(heads: Draws, table: Draws) -> tuple[Indices, Indices]:
+    """Each row's degree, and the cells that its neighbours take."""
+    degrees = np.empty(len(heads) // _CELL_DRAWS, np.int32)
+    cells = np.empty_like(degrees)
+    for row in range(len(degrees)):
+        degree = 1
+        while degree <= len(table) and heads[_CELL_DRAWS * row] >= table[degree - 1]:
+            degree += 1
+        degrees[row], cells[row] = degree, (degree + _CELL_DRAWS - 1) // _CELL_DRAWS
+    return degrees, cells
+
+
+@compiled
+def _rows(
+    heads: Draws, draws: Draws, degrees: Indices, cells: Indices, sparse_width: int, dense: int
+) -> Rows:
+    dense_degree = _DENSE_PER_ROW if dense else 0
+    starts, used = np.zeros(len(degrees) + 1, np.int32), 0
+    columns = np.empty(degrees.sum() + dense_degree * len(degrees), np.int32)
+    for row in range(len(degrees)):
+        middle = starts[row] + degrees[row]
+        starts[row + 1] = middle + dense_degree
+        _choose(draws[used:], 0, sparse_width, columns[starts[row] : middle])
+        _choose(heads[_CELL_DRAWS * row + 1 :], sparse_width, dense, columns[middle : starts[row + 1]])
+        used += _CELL_DRAWS * cells[row]
+    return starts, columns
 
 
 class Graph:
@@ -48,40 +110,21 @@ class Graph:
         self.dense_parities = _DENSE_PARITIES if precoded else 0
         self.sparse_width = k + self.sparse_parities
         self.width = self.sparse_width + self.dense_parities
-        self.checks = Rows(np.zeros(1, np.int32), np.empty(0, np.int32))
+        self.checks: Rows = (np.zeros(1, np.int32), np.empty(0, np.int32))
         self.dense_targets = np.empty(0, np.int32)
         if precoded:
-            self._draw_precode(k, block)
+            cells = np.array([2 * self.sparse_width], np.int32)
+            draws = self._draws(Purpose.PRECODE, np.array([block], np.uint64), cells)
+            starts, checks, self.dense_targets = _precode(draws, k, self.sparse_parities, self.dense_parities)
+            # A check adds up to zero: some source symbols, and the sparse parity of the same number.
+            self.checks = transpose(starts, checks, self.sparse_parities)
 
-    def _draws(self, purpose: Purpose, indices: ArrayLike, steps: ArrayLike, cells: int) -> Draws:
-        addresses = np.empty(cells, [("index", "<u8"), ("step", "<u4"), ("purpose", "<u4")])
-        addresses["index"], addresses["step"], addresses["purpose"] = indices, steps, purpose
-        return np.frombuffer(self._stream.cells(addresses.tobytes()), "<u4").astype(np.uint32, copy=False)
-
-    def _draw_precode(self, k: int, block: int) -> None:
-        cells, stride = 2 * self.sparse_width, 2 * _CELL_DRAWS
-        draws = self._draws(Purpose.PRECODE, block, np.arange(cells), cells)
-        self.dense_targets = _choose_evenly(draws, _CELL_DRAWS, stride, 2, self.dense_parities)
-        # A check adds up to zero: some source symbols, and the sparse parity of the same number.
-        of_sources = _choose_evenly(draws[: k * stride], 0, stride, _CHECKS_PER_SYMBOL, self.sparse_parities)
-        checks = np.concatenate([of_sources, np.arange(self.sparse_parities, dtype=np.int32)])
-        counts = np.ones(self.sparse_width, np.int32)
-        counts[:k] = _CHECKS_PER_SYMBOL
-        self.checks = Rows(*transpose(_starts(counts), checks, self.sparse_parities))
+    def _draws(self, purpose: Purpose, indices: Numbers, cells: Indices) -> Draws:
+        return np.frombuffer(self._stream.cells(_addresses(int(purpose), indices, cells).data), np.uint32)
 
     def rows(self, numbers: Sequence[int]) -> Rows:
-        indices = np.array(numbers, np.uint64)
-        heads = self._draws(Purpose.ROW, indices, 0, len(indices))
-        degrees = np.searchsorted(self._degrees, heads[::_CELL_DRAWS], side="right").astype(np.int32) + 1
-        cells = (degrees + (_CELL_DRAWS - 1)) // _CELL_DRAWS
-        first_cells = _starts(cells)
-        steps = np.arange(first_cells[-1]) - first_cells[:-1].repeat(cells)
-        draws = self._draws(Purpose.NEIGHBOURS, indices.repeat(cells), steps, len(steps))
-        dense_degree = _DENSE_PER_ROW if self.dense_parities else 0
-        starts = _starts(degrees + dense_degree)
-        columns = np.empty(starts[-1], np.int32)
-        choose(draws, first_cells * _CELL_DRAWS, degrees, self.sparse_width, starts, columns)
-        if dense_degree:
-            dense = _choose_evenly(heads, 1, _CELL_DRAWS, dense_degree, self.dense_parities)
-            columns[(starts[1:, None] + np.arange(-dense_degree, 0)).ravel()] = dense + self.sparse_width
-        return Rows(starts, columns)
+        indices = np.fromiter(numbers, np.uint64, len(numbers))
+        heads = self._draws(Purpose.ROW, indices, np.ones(len(indices), np.int32))
+        degrees, cells = _degrees(heads, self._degrees)
+        draws = self._draws(Purpose.NEIGHBOURS, indices, cells)
+        return _rows(heads, draws, degrees, cells, self.sparse_width, self.dense_parities)

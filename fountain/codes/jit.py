@@ -1,7 +1,10 @@
-"""What the compiled loops share."""
+"""What the compiled loops share.
+
+A compiled loop calls only loops of its own file: numba's cache does not notice a change to another.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -10,14 +13,12 @@ from numpy.typing import NDArray
 Indices = NDArray[np.int32]
 Draws = NDArray[np.uint32]
 Symbols = NDArray[np.uint64]  # one symbol to a line
+# Plain tuples, because numba takes far longer to recognise named ones.
+# (starts, columns), a sparse binary matrix: row r has ones in columns[starts[r]:starts[r + 1]].
+Rows = tuple[Indices, Indices]
+# (rows, those that peeling used in their order, the unused rows, the inactive columns)
+Plan = tuple[Rows, Indices, Indices, Indices]
 _Loop = TypeVar("_Loop", bound=Callable[..., Any])
-
-
-class Rows(NamedTuple):
-    """A sparse binary matrix: row r has ones in `columns[starts[r]:starts[r + 1]]`."""
-
-    starts: Indices
-    columns: Indices
 
 
 def compiled(loop: _Loop) -> _Loop:

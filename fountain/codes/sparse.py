@@ -6,14 +6,10 @@ import numpy as np
 
 from fountain.codes.graph import Graph
 from fountain.codes.jit import Symbols
-from fountain.codes.solver import Solver, row_sums
-from fountain.codes.xor import add_running_sums
+from fountain.codes.solver import Solver
+from fountain.codes.xor import add_running_sums, row_sums
 from fountain.keystream import KeyStream
 from fountain.shape import Shape
-
-
-def _zeros(count: int, shape: Shape) -> Symbols:
-    return np.zeros((count, shape.symbol_size // 8), np.uint64)
 
 
 def _bytes_of(symbols: Symbols) -> memoryview:
@@ -23,7 +19,8 @@ def _bytes_of(symbols: Symbols) -> memoryview:
 class SparseEncoder:
     def __init__(self, shape: Shape, stream: KeyStream, block: int, data: memoryview) -> None:
         self._graph = graph = Graph(shape, stream, block)
-        self._values = values = _zeros(graph.width, shape)
+        self._values = values = np.empty((graph.width, shape.symbol_size // 8), np.uint64)
+        values[len(data) // shape.symbol_size :] = 0
         _bytes_of(values)[: len(data)] = data
         # The code is not systematic, so the parities are plain sums and nothing has to be solved.
         values[shape.block_symbols : graph.sparse_width] = row_sums(graph.checks, values)
@@ -34,34 +31,31 @@ class SparseEncoder:
 
 
 class SparseDecoder:
-    """Collects k symbols before it does any work, and after those keeps only the ones that help."""
+    """Collects k symbols before it does any work."""
 
     def __init__(self, shape: Shape, stream: KeyStream, block: int) -> None:
-        self._shape = shape
+        self._k = self.missing = shape.block_symbols
         self._graph = Graph(shape, stream, block)
-        self._sums = _zeros(self._graph.sparse_width, shape)
-        self._space = _bytes_of(self._sums)
-        self._filled = self._graph.sparse_parities * shape.symbol_size
+        self._sums = np.empty((self._graph.sparse_width, shape.symbol_size // 8), np.uint64)
+        self._sums[: self._graph.sparse_parities] = 0
         self._rows: list[int] = []
-        self._late = bytearray()
         self._solver: Solver | None = None
-        self.missing = shape.block_symbols
 
-    def add(self, row: int, symbol: bytes) -> None:
+    def add(self, rows: Sequence[int], symbols: bytes) -> None:
+        lines = np.frombuffer(symbols, np.uint64).reshape(len(rows), -1)
         if self._solver is None:
-            start = self._filled
-            self._filled = end = start + len(symbol)
-            self._space[start:end] = symbol
-            self._rows.append(row)
-            self.missing -= 1
+            count, start = min(len(rows), self.missing), len(self._sums) - self.missing
+            self._sums[start : start + count] = lines[:count]
+            self._rows += rows[:count]
+            self.missing -= count
             if self.missing:
                 return
             self._solver = Solver(self._graph, self._rows)
-        elif self._solver.add(row):
-            self._late += symbol
+            rows, lines = rows[count:], lines[count:]
+        if rows and self._solver.missing:
+            self._solver.add(rows, lines.copy())  # A view would keep all of `symbols` alive.
         self.missing = self._solver.missing
 
     def solve(self) -> memoryview:
         assert self._solver is not None
-        late = np.frombuffer(self._late, np.uint64).reshape(-1, self._sums.shape[1])
-        return _bytes_of(self._solver.solve(self._sums, late)[: self._shape.block_symbols])
+        return _bytes_of(self._solver.solve(self._sums)[: self._k])

@@ -1,27 +1,8 @@
-"""Compiled loops on the graph alone: drawing it, turning it over, and ordering it for solving."""
+"""Compiled loops on the graph alone: turning it over, and ordering it for solving."""
 
 import numpy as np
 
-from fountain.codes.jit import Draws, Indices, compiled
-
-
-@compiled
-def choose(draws: Draws, firsts: Indices, counts: Indices, among: int, places: Indices, out: Indices) -> None:
-    """Write `counts[i]` different numbers below `among` from `out[places[i]]` on.
-
-    Floyd's sampling: it uses exactly one draw a number, from `draws[firsts[i]]` on, and rejects none.
-    """
-    taken = np.zeros(among, np.bool_)
-    for group in range(len(counts)):
-        for step in range(counts[group]):
-            top = among - counts[group] + step
-            number = (np.int64(draws[firsts[group] + step]) * (top + 1)) >> 32
-            if taken[number]:
-                number = top
-            taken[number] = True
-            out[places[group] + step] = number
-        for step in range(counts[group]):
-            taken[out[places[group] + step]] = False
+from fountain.codes.jit import Indices, Plan, Rows, compiled
 
 
 @compiled
@@ -44,13 +25,14 @@ def transpose(starts: Indices, columns: Indices, width: int) -> tuple[Indices, I
 
 
 @compiled
-def peel(starts: Indices, columns: Indices, column_starts: Indices, rows: Indices) -> tuple[Indices, Indices]:
-    """Inactivation decoding: rows in an order in which each has one new column, and those columns.
+def _peel(starts: Indices, columns: Indices, width: int) -> Indices:
+    """Inactivation decoding: rows in an order in which each has one new column.
 
     When no row has a single open column, one column is set aside (inactivated) and peeling goes on.
-    Columns that the transpose leaves out are inactive from the start.
+    Columns from `width` on are inactive from the start. Each new column is moved to the front of its row.
     """
-    height, width = len(starts) - 1, len(column_starts) - 1
+    height = len(starts) - 1
+    column_starts, rows = transpose(starts, columns, width)
     open_count = np.zeros(height, np.int32)
     for row in rows:
         open_count[row] += 1
@@ -62,7 +44,7 @@ def peel(starts: Indices, columns: Indices, column_starts: Indices, rows: Indice
             queues[open_count[row], queued[open_count[row]]] = row
             queued[open_count[row]] += 1
     is_open = np.ones(width, np.bool_)
-    order, pivots, solved = np.empty(width, np.int32), np.empty(width, np.int32), 0
+    order, solved = np.empty(width, np.int32), 0
     while True:
         row = -1
         for count in range(1, 3):
@@ -75,15 +57,17 @@ def peel(starts: Indices, columns: Indices, column_starts: Indices, rows: Indice
                 if open_count[other] and (row < 0 or open_count[other] < open_count[row]):
                     row = other
         if row < 0:
-            return order[:solved], pivots[:solved]
+            return order[:solved]
         # Closing the busiest column helps the most other rows.
-        column, busiest = -1, 0
+        chosen, busiest = -1, 0
         for edge in range(starts[row], starts[row + 1]):
             other = columns[edge]
             if other < width and is_open[other] and column_starts[other + 1] - column_starts[other] > busiest:
-                column, busiest = other, column_starts[other + 1] - column_starts[other]
+                chosen, busiest = edge, column_starts[other + 1] - column_starts[other]
+        column = columns[chosen]
         if open_count[row] == 1:
-            order[solved], pivots[solved] = row, column
+            columns[chosen], columns[starts[row]] = columns[starts[row]], column
+            order[solved] = row
             solved += 1
         is_open[column] = False
         for edge in range(column_starts[column], column_starts[column + 1]):
@@ -92,3 +76,30 @@ def peel(starts: Indices, columns: Indices, column_starts: Indices, rows: Indice
             if 1 <= open_count[other] <= 2:
                 queues[open_count[other], queued[open_count[other]]] = other
                 queued[open_count[other]] += 1
+
+
+@compiled
+def _others(taken: Indices, count: int) -> Indices:
+    is_taken = np.zeros(count, np.bool_)
+    for number in taken:
+        is_taken[number] = True
+    others, filled = np.empty(count - len(taken), np.int32), 0
+    for number in range(count):
+        if not is_taken[number]:
+            others[filled] = number
+            filled += 1
+    return others
+
+
+@compiled
+def plan(checks: Rows, received: Rows, sparse_width: int, width: int) -> Plan:
+    """Stack the received rows under the checks, and peel them."""
+    columns = np.concatenate((checks[1], received[1]))
+    starts = np.concatenate((checks[0][:-1], received[0]))
+    for row in range(len(checks[0]) - 1, len(starts)):
+        starts[row] += len(checks[1])
+    order = _peel(starts, columns, sparse_width)
+    pivots = np.empty_like(order)
+    for place, row in enumerate(order):
+        pivots[place] = columns[starts[row]]
+    return (starts, columns), order, _others(order, len(starts) - 1), _others(pivots, width)

@@ -1,37 +1,75 @@
 """Compiled loops that XOR symbols. The decoder runs them on bit vectors first, then on the data."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from fountain.codes.jit import Indices, Symbols, compiled
+from fountain.codes.jit import Indices, Plan, Rows, Symbols, compiled
+
+_LANES = 32  # 64-bit words summed at once; LLVM spreads them over whatever vector registers there are
+
+
+def _define_vector_sum(_typing: Any, operands: Any) -> Any:
+    """In LLVM: `*out = *first ^ *(base + stride * columns[0]) ^ ...` on vectors, given as addresses.
+
+    The sum stays in registers across all its terms, which numba's own loops do not achieve.
+    """
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        out, first, base, stride, columns, count = cgutils.unpack_tuple(builder, arguments[0])
+        vector = ir.VectorType(ir.IntType(64), _LANES).as_pointer()
+        total = cgutils.alloca_once_value(builder, builder.load(builder.inttoptr(first, vector), align=8))
+        numbers = builder.inttoptr(columns, ir.IntType(32).as_pointer())
+        with cgutils.for_range(builder, count) as loop:
+            column = builder.zext(builder.load(builder.gep(numbers, [loop.index])), stride.type)
+            term = builder.inttoptr(builder.add(base, builder.mul(column, stride)), vector)
+            builder.store(builder.xor(builder.load(total), builder.load(term, align=8)), total)
+        builder.store(builder.load(total), builder.inttoptr(out, vector), align=8)
+
+    return types.void(types.UniTuple(types.intp, 6)), emit
+
+
+_vector_sum = intrinsic(_define_vector_sum)
 
 
 @compiled
-def add_rows(starts: Indices, columns: Indices, rows: Indices, values: Symbols, sums: Symbols) -> None:
-    """XOR into `sums[i]` the values that row `rows[i]` names."""
-    for place in range(len(rows)):
-        for edge in range(starts[rows[place]], starts[rows[place] + 1]):
-            column = np.uint32(columns[edge])
-            for word in range(values.shape[1]):
-                sums[place, word] ^= values[column, word]
+def _sum_into(out: Symbols, first: Symbols, values: Symbols, columns: Indices) -> None:
+    """`out` becomes the XOR of `first` and `values[columns]`. It must not be one of those."""
+    words = len(out)
+    if words < _LANES:
+        for word in range(words):
+            total = first[word]
+            for column in columns:
+                total ^= values[column, word]
+            out[word] = total
+        return
+    target, start = np.intp(out.ctypes.data), np.intp(first.ctypes.data)
+    base, terms = np.intp(values.ctypes.data), np.intp(columns.ctypes.data)
+    for word in range(0, words, _LANES):
+        offset = 8 * min(word, words - _LANES)  # The last vector overlaps the one before it.
+        _vector_sum((target + offset, start + offset, base + offset, 8 * words, terms, len(columns)))
 
 
 @compiled
-def substitute(
-    starts: Indices, columns: Indices, rows: Indices, pivots: Indices, sums: Symbols, values: Symbols
-) -> None:
-    """In order, set `values[pivots[i]]` so that row `rows[i]` adds up to its entry in `sums`."""
-    total = np.empty(values.shape[1], np.uint64)
-    for place in range(len(rows)):
-        row, pivot = np.uint32(rows[place]), np.uint32(pivots[place])
-        for word in range(len(total)):
-            total[word] = sums[row, word]
-        for edge in range(starts[row], starts[row + 1]):
-            column = np.uint32(columns[edge])
-            if column != pivot:
-                for word in range(len(total)):
-                    total[word] ^= values[column, word]
-        for word in range(len(total)):
-            values[pivot, word] = total[word]
+def row_sums(rows: Rows, values: Symbols) -> Symbols:
+    """For each row, the XOR of the values that it names. No row is empty."""
+    starts, columns = rows
+    sums = np.empty((len(starts) - 1, values.shape[1]), np.uint64)
+    for row in range(len(sums)):
+        _sum_into(sums[row], values[columns[starts[row]]], values, columns[starts[row] + 1 : starts[row + 1]])
+    return sums
+
+
+@compiled
+def residues(rows: Rows, chosen: Indices, sums: Symbols, values: Symbols, out: Symbols) -> None:
+    """For each chosen row, by how much the values that it names miss its entry in `sums`."""
+    starts, columns = rows
+    for place, row in enumerate(chosen):
+        _sum_into(out[place], sums[row], values, columns[starts[row] : starts[row + 1]])
 
 
 @compiled
@@ -42,9 +80,32 @@ def add_running_sums(targets: Indices, values: Symbols, sums: Symbols) -> None:
     """
     running = np.zeros(values.shape[1], np.uint64)
     for place in range(len(targets) // 2):
+        value, one, other = values[place], sums[targets[2 * place]], sums[targets[2 * place + 1]]
         for word in range(len(running)):
-            running[word] ^= values[place, word]
-        for pick in range(2 * place, 2 * place + 2):
-            target = np.uint32(targets[pick])
-            for word in range(len(running)):
-                sums[target, word] ^= running[word]
+            total = running[word] ^ value[word]
+            running[word] = total
+            one[word] ^= total
+            other[word] ^= total
+
+
+@compiled
+def substitute(plan: Plan, guess: Symbols, sums: Symbols, values: Symbols) -> None:
+    """Set the inactive columns to `guess`, and the others so that the peeled rows add up to `sums`."""
+    (starts, columns), order, _, inactive = plan
+    for place, column in enumerate(inactive):
+        _sum_into(values[column], guess[place], values, columns[:0])
+    for row in order:
+        _sum_into(values[columns[starts[row]]], sums[row], values, columns[starts[row] + 1 : starts[row + 1]])
+
+
+@compiled
+def misses(plan: Plan, dense_targets: Indices, sums: Symbols, values: Symbols) -> Symbols:
+    """By how much the values miss the unused rows, then the dense checks."""
+    rows, _, unused, _ = plan
+    dense = values[len(dense_targets) // 2 :] if len(dense_targets) else values[:0]
+    out = np.empty((len(unused) + len(dense), values.shape[1]), np.uint64)
+    residues(rows, unused, sums, values, out)
+    for place in range(len(dense)):
+        _sum_into(out[len(unused) + place], dense[place], values, unused[:0])
+    add_running_sums(dense_targets, values, out[len(unused) :])
+    return out
