@@ -27,7 +27,8 @@ def random_residues(shape: tuple[int, ...], t: int) -> Slots:
 def multiply_add(a: Slots, b: Slots, c: Slots | int, t: int) -> Slots:
     """`a·b + c`. Floats find the quotient to within one, so what is left is small and the wrapping cancels."""
     quotient: Slots = (a * (b / t)).astype(np.int64)
-    return centre(a * b - quotient * t + c, t)
+    remainder: Slots = a * b - quotient * t
+    return centre(remainder + c, t)
 
 
 def powers(values: Slots, highest: int, t: int) -> Slots:

@@ -1,0 +1,35 @@
+"""Private set intersection beside openmined-psi, up to a million items. Takes about five minutes."""
+
+from collections.abc import Iterator
+
+from benchmarks.psi_contenders import HEADER, METHOD, measure, openmined, xcipher
+from benchmarks.report import Section, Target
+from xcipher.pool import count_jobs
+
+TITLE = "Private set intersection"
+SMALL, LARGE = 1 << 16, 1 << 20
+
+
+def run() -> Iterator[Section]:
+    cores = count_jobs(None)
+    entrants = ((xcipher, 1), (xcipher, cores), (openmined, 1))
+    results = [measure(contender, size, used) for size in (SMALL, LARGE) for contender, used in entrants]
+    ours, peer = results[-2:]
+    at = f"At {LARGE:,} items"
+    targets = [
+        Target(
+            f"{at}, set-up on {cores} cores plus one query, times as fast as openmined-psi on its one",
+            peer.total_seconds / ours.total_seconds,
+            at_least=2.5,
+        ),
+        Target(
+            f"{at}, a query's time over openmined-psi's", ours.query_seconds / peer.query_seconds, at_most=5
+        ),
+        Target(
+            f"{at}, a first query's bytes over openmined-psi's",
+            ours.query.first_bytes / peer.query.first_bytes,
+            at_most=2,
+        ),
+        Target(f"{at}, peak memory in GB", ours.peak_bytes / 1e9, at_most=2),
+    ]
+    yield Section("Beside openmined-psi", METHOD, HEADER, [result.row() for result in results], targets)
