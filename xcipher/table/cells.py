@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from xcipher.table import arrow
@@ -27,14 +28,20 @@ class Cells:
     """One column of the run. Cells repeat, so each distinct one is held, and later parsed, once."""
 
     distinct: arrow.Arrow
-    """Large strings in order of first appearance. Only a frame's text columns have nulls."""
-    codes: NDArray[np.int32]
+    """Large strings in order of first appearance. Only a frame has nulls."""
+    codes: NDArray[np.integer[Any]]
     """For each row, its index in `distinct`."""
 
     @classmethod
     def of(cls, cells: arrow.Arrow) -> Self:
-        encoded = cells.dictionary_encode(null_encoding="encode")
-        return cls(encoded.dictionary, arrow.to_numpy(encoded.indices, np.int32))
+        """From strings, or from strings that are already a dictionary."""
+        encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode("encode")
+        codes = arrow.to_numpy(encoded.indices, np.int32)
+        return cls(encoded.dictionary, codes.astype(np.min_scalar_type(len(encoded.dictionary))))
+
+    @property
+    def size(self) -> int:
+        return int(self.distinct.nbytes + self.codes.nbytes)
 
     def in_rows(self) -> arrow.Arrow:
         return self.distinct.take(arrow.from_numpy(self.codes))
@@ -55,4 +62,4 @@ class Batch:
         cells = self.columns[column]
         index = int(np.argmax(cells.codes == code))
         line = self.lines[index] if self.lines else None
-        return Spot(self.rows_before + index + 1, line, cells.distinct[code].as_py())
+        return Spot(self.rows_before + index + 1, line, cells.distinct[code].as_py() or "")

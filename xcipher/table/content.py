@@ -36,6 +36,10 @@ class Repeatable:
                 raise changed(self.name)
             yield piece
 
+    def verify(self) -> None:
+        for _ in self:
+            pass
+
 
 def changed(name: str) -> InputError:
     return InputError(f"{name} changed while it was being read. Try again once nothing is writing to it.")
@@ -71,6 +75,8 @@ class InputFile:
     def open(self) -> Iterator[BinaryIO]:
         try:
             with open(self.path, "rb") if self._held is None else io.BytesIO(self._held) as file:
+                if file.seekable():  # On some systems, each opening of /dev/stdin shares one position.
+                    file.seek(0)
                 yield file
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror or error}.") from error

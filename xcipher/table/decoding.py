@@ -23,6 +23,7 @@ _LATIN_PAGES = ("cp1252", "cp1250", "cp1254")
 # Characters that all three Latin pages store as the same byte.
 _SHARED_LETTERS = frozenset("áâäçéëíîóôöúüßšÁÂÄÇÉËÍÎÓÔÖÚÜŠ".encode("cp1252"))
 _SHARED_SYMBOLS = frozenset("€…‘’“”•–—™\xa0§©«®°±µ·»×".encode("cp1252"))
+LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]+")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 
 
@@ -35,9 +36,13 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:4096:2], head[1:4096:2]
+    head = head[:4096]
+    even, odd = head[0::2], head[1::2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > max(1, len(high) // 4, 8 * low.count(0)):
+        # UTF-8 cells can hold NULs too, but then neither the header nor every line end does.
+        in_header = head.partition(b"\n")[0].count(0) > 1
+        in_line_ends = head.decode(encoding, errors="ignore").count("\n") == head.count(b"\n") > 0
+        if high.count(0) > max(1, 8 * low.count(0)) and (in_header or in_line_ends):
             return encoding
     return None
 
@@ -51,8 +56,12 @@ class Text:
         self._content = content
         head = next(iter(content), b"")
         # A byte-order mark is the file's own word, and outranks an option meant for other files.
-        if head.startswith(tuple(_MARKS)) or encoding is None:
+        if head.startswith(tuple(_MARKS)):
             encoding = marked_encoding(head)
+        elif encoding is None and (encoding := marked_encoding(head)):
+            self.notices.append(
+                f"Read as {encoding}, from its zero bytes. If that is wrong, pass --encoding."
+            )
         self._encoding = codecs.lookup(encoding or "utf-8").name
         try:
             for _ in self._as_utf8():
@@ -136,6 +145,11 @@ class Text:
                 word = _around(block, error.start)
                 rows = block[error.start :][:65536].splitlines()[1:-1]
                 sample = b"\n".join([word, *(row for row in rows if not row.isascii())])
+                if _is_mostly_utf8(block):
+                    return InputError(
+                        f"line {line} of {self.name} has a byte that is not UTF-8, in {quoted(word)}, "
+                        "though other text is. Mend the line, or pass --encoding or --raw."
+                    )
                 break
             line += count_lines(block)
         choices = ", ".join(
@@ -158,6 +172,11 @@ def _is_shared_latin(block: bytes, run: re.Match[bytes]) -> bool:
     return len(run[0]) <= 2 and all(
         byte in _SHARED_SYMBOLS or (in_word and byte in _SHARED_LETTERS) for byte in run[0]
     )
+
+
+def _is_mostly_utf8(block: bytes) -> bool:
+    valid = block.decode(errors="ignore").encode()
+    return sum(map(len, _NOT_ASCII.findall(valid))) >= 2 * (len(block) - len(valid))
 
 
 def _around(block: bytes, position: int) -> bytes:

@@ -1,7 +1,6 @@
 """A CSV or TSV file as batches of cells. Every reader of users' text goes through here."""
 
 import os
-import re
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,17 +9,15 @@ from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Batch, Cells
 from xcipher.table.content import InputFile
-from xcipher.table.decoding import Text
+from xcipher.table.decoding import LINE, Text
 from xcipher.table.dialect import Sample, find_delimiter
 from xcipher.table.header import find_header, name_columns
-from xcipher.table.limits import MAX_ROW_BYTES
 from xcipher.table.options import ReadOptions
 from xcipher.table.records import Record, Splitter
 from xcipher.table.regular import split_regular
 from xcipher.table.wording import counted, find_column, quoted
 
-_LINE_END = re.compile(rb"\r\n?|\n|\Z")
-_SAMPLE_BYTES = 1 << 16
+_KEPT_BYTES = 24 << 20
 _BATCH_CELLS = 1 << 18
 
 
@@ -37,25 +34,39 @@ class _Tidied:
 
 class DelimitedFile:
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
-        content = file.content()
-        self.digest = content.digest
+        self._content = file.content()
+        self.digest = self._content.digest
         self._options = options
-        self._text = Text(content, options.encoding)
-        first_line = options.header_line or 1
-        sample = Sample(self._first_lines(first_line), first_line, options)
+        self._text = Text(self._content, options.encoding)
+        sample = Sample(self._blocks_from(options.header_line or 1), options)
         self.delimiter = find_delimiter(sample, file.suffix, options)
         self.header = find_header(sample.rows(self.delimiter), options)
         self._splitter = Splitter(self.delimiter, options)
         self._tidied = _Tidied()
+        self._kept: list[Batch] | None = None
         headings = self.header.headings
         self._needed = max((n for n, heading in enumerate(headings, 1) if heading), default=len(headings))
 
     def batches(self) -> Iterator[Batch]:
+        """The rows, as often as asked. Those of a small file are kept, which saves parsing it again."""
+        if self._kept is not None:
+            self._content.verify()
+            yield from self._kept
+            return
+        kept: list[Batch] = []
+        size = 0
+        for batch in self._parse():
+            size += sum(cells.size for cells in batch.columns)
+            kept = [*kept, batch] if size <= _KEPT_BYTES else []
+            yield batch
+        self._kept = kept if size <= _KEPT_BYTES else None
+
+    def _parse(self) -> Iterator[Batch]:
         width = len(self.header.headings)
         self._tidied = tidied = _Tidied()
         rows, line = 0, self.header.data_line
         blocks = self._blocks_from(line)
-        for block in blocks if width else ():
+        for block in blocks:
             columns, trimmed = split_regular(block, self._splitter, width) or ([], False)
             lines = range(line, line + len(columns[0].codes) if columns else line)
             if lines and not any(skipped in lines for skipped in self._options.skip_lines):
@@ -92,22 +103,10 @@ class DelimitedFile:
         unwanted = line - 1
         for block in self._text.blocks():
             start = 0
-            while unwanted and start < len(block) and (end := _LINE_END.search(block, start)):
-                start, unwanted = end.end(), unwanted - 1
+            while unwanted and (skipped := LINE.match(block, start)):
+                start, unwanted = skipped.end(), unwanted - 1
             if start < len(block):
                 yield block[start:]
-
-    def _first_lines(self, line: int) -> list[bytes]:
-        lines: list[bytes] = []
-        size = filled = 0
-        for block in self._blocks_from(line):
-            start = 0
-            while start < len(block) and (end := _LINE_END.search(block, start)):
-                lines.append(block[start : end.end()])
-                size, filled, start = size + end.end() - start, filled + (end.start() > start), end.end()
-                if size > MAX_ROW_BYTES or (size > _SAMPLE_BYTES and filled > 10):
-                    return lines
-        return lines
 
     def _row_by_row(self, block: bytes, blocks: Iterator[bytes], line: int) -> Iterator[list[Record]]:
         """Reads on into further blocks for as long as they start inside a quoted cell."""
@@ -137,7 +136,7 @@ class DelimitedFile:
     def _admit(self, record: Record) -> bool:
         """Whether the record is a row. If so, it is given the header's width."""
         tidied, cells, width = self._tidied, record.cells, len(self.header.headings)
-        if record.blank and not self._options.all_rows:
+        if record.blank and not (self._options.all_rows and width):
             tidied.blank_rows += 1
             tidied.first_blank_line = tidied.first_blank_line or record.line
             return False

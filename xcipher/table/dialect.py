@@ -2,41 +2,43 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from xcipher.errors import InputError
+from xcipher.table.decoding import LINE
 from xcipher.table.options import ReadOptions
 from xcipher.table.records import Record, Splitter
-from xcipher.table.spelling import looks_numeric
+from xcipher.table.spelling import MISSING, looks_numeric
 from xcipher.table.wording import flag, quoted
 
-SAMPLE_ROWS = 200
-_EXCEL_HINT = re.compile(rb'"?sep=([,;|\t ^~:])"?[,;\t]*[\r\n]*', re.IGNORECASE)
+_SAMPLE_ROWS = 200
+_SAMPLE_LINES = 20_000
+_EXCEL_HINT = re.compile(rb'"?sep=([,;|\t ^~:])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 
 
 class Sample:
     """The first lines of a file, less Excel's `sep=` line and those above --header-line."""
 
-    def __init__(self, lines: Sequence[bytes], first_line: int, options: ReadOptions) -> None:
+    def __init__(self, blocks: Iterator[bytes], options: ReadOptions) -> None:
         self._options = options
-        self._lines = list(enumerate(lines, first_line))
-        hint = _EXCEL_HINT.fullmatch(lines[0]) if lines and first_line == 1 else None
-        self.hint = hint[1].decode() if hint else None
-        if hint:
-            del self._lines[0]
+        self._head = b"".join(islice(blocks, 2))
+        self._first_line = options.header_line or 1
+        self.hint = None
+        if self._first_line == 1 and (hint := _EXCEL_HINT.match(self._head)):
+            self.hint, self._head, self._first_line = hint[1].decode(), self._head[hint.end() :], 2
 
     def rows(self, delimiter: str) -> list[Record]:
         """The rows that are not blank. Only the first must be readable: the sample may end inside a cell."""
         splitter = Splitter(delimiter, self._options)
-        lines = iter(self._lines)
+        lines = enumerate((match[0] for match in LINE.finditer(self._head)), self._first_line)
         rows: list[Record] = []
         try:
-            for line, text in lines:
+            for line, text in islice(lines, _SAMPLE_LINES):
                 if line not in self._options.skip_lines:
                     row = splitter.split(text, line, lambda: next(lines, (0, b""))[1])
                     rows += [] if row.blank else [row]
-                if len(rows) == SAMPLE_ROWS:
+                if len(rows) == _SAMPLE_ROWS:
                     break
         except InputError:
             if not rows:
@@ -53,34 +55,43 @@ def find_delimiter(sample: Sample, suffix: str, options: ReadOptions) -> str:
     if chosen := options.delimiter or sample.hint:
         return chosen
     readings: dict[str, list[Record]] = {}
+    failures = []
     for delimiter in ",;\t|":
-        with suppress(InputError):
+        try:
             readings[delimiter] = sample.rows(delimiter)
-    expected = "\t" if suffix in (".tsv", ".tab") else ","
-    scores = {delimiter: _agreeing_rows(rows) for delimiter, rows in readings.items()}
+        except InputError as error:
+            failures.append(error)
+    expected = "\t" if suffix in (".tsv", ".tab", ".txt") else ","
+    scores = {delimiter: _agreeing_rows(rows, options) for delimiter, rows in readings.items()}
     best = [delimiter for delimiter, score in scores.items() if score == max(scores.values()) > 0]
-    if not best:
-        spaced = options.matrix and usual_width(sample.rows(" ")) > 1
-        return " " if spaced else expected
-    if best == [","] and not options.matrix and _is_one_column_of_numbers(readings.get(";", [])):
+    if best in ([], [","]) and not options.matrix and _has_decimal_commas_only(readings.get(";", [])):
         return ";"
-    if "\t" in best:  # Commas are common inside cells, and tabs are not.
-        return "\t"
+    if not best:
+        if failures:
+            raise failures[0]
+        if options.matrix and usual_width(sample.rows(" ")) > 1:
+            return " "
+        # One column, which must not be split at a comma in one of its cells.
+        return expected if usual_width(readings[expected]) < 2 else "\t"
+    if expected == "\t" and expected in best:  # Commas are common inside cells, and tabs are not.
+        return expected
     return best[0] if len(best) == 1 else _break_tie({delimiter: readings[delimiter] for delimiter in best})
 
 
-def _agreeing_rows(rows: Sequence[Record]) -> int:
-    widths = Counter(len(row.cells) for row in rows)
-    splits_header = bool(rows) and len(rows[0].cells) > 1 and len(rows) < 3
-    if usual_width(rows) < 2 and not splits_header:
+def _agreeing_rows(rows: Sequence[Record], options: ReadOptions) -> int:
+    """How many rows split into the same number of cells, or 0 if this leaves one column."""
+    splits_first = bool(rows) and len(rows[0].cells) > 1
+    if not splits_first and (options.header_line or usual_width(rows) < 2):
         return 0
-    return max(count for width, count in widths.items() if width > 1)
+    return max(Counter(len(row.cells) for row in rows if len(row.cells) > 1).values())
 
 
-def _is_one_column_of_numbers(rows: Sequence[Record]) -> bool:
-    """A name with no comma, above numbers such as 12,5."""
-    cells = [b";".join(row.cells).decode() for row in rows]
-    return len(cells) > 1 and "," not in cells[0] and all(map(looks_numeric, cells[1:]))
+def _has_decimal_commas_only(rows: Sequence[Record]) -> bool:
+    """One column as a European spreadsheet saves it: a name with no comma, above numbers such as 12,5."""
+    name, *cells = [b";".join(row.cells).decode() for row in rows] or [""]
+    if "," in name or looks_numeric(name) or not any("," in cell for cell in cells):
+        return False
+    return all(looks_numeric(cell) or cell.lower() in MISSING for cell in cells)
 
 
 def _break_tie(readings: dict[str, list[Record]]) -> str:

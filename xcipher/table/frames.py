@@ -61,23 +61,23 @@ def frame_table(data: Any) -> Table:
 
 def _without_index(frame: Any) -> tuple[Any, list[str]]:
     index = frame.index
-    if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
+    if index.names != [None] or index.dtype.kind not in "iu":
+        return frame.reset_index(allow_duplicates=True), ["The frame's index is stored as its first column."]
+    if index.equals(pd.RangeIndex(len(frame))):
         return frame, []
-    return frame.reset_index(allow_duplicates=True), [
-        "The frame's index is stored as its first column. Call reset_index(drop=True) to leave it out."
-    ]
+    return frame, ["Left out the frame's row numbers. Call reset_index() to store them as a column."]
 
 
 def _spelled(series: Any) -> tuple[arrow.Arrow, str]:
-    """The cells, and what they were. A missing number is empty, and missing text is null."""
+    """The cells, and what they were. Missing ones are null."""
     absent = series.isna().to_numpy(dtype=bool)
     dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
     if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
         cells = spell(series.to_numpy(dtype=dtype, na_value=0))
-        return pc.if_else(arrow.from_numpy(absent), arrow.scalar(""), cells), "numbers"
+        return pc.if_else(arrow.from_numpy(absent), pa.scalar(None, cells.type), cells), "numbers"
     values = [None if gone else value for value, gone in zip(series.tolist(), absent, strict=True)]
     present = [value for value in values if value is not None]
     if present and all(not isinstance(value, bool | np.bool_) and number_text(value) for value in present):
-        return arrow.strings([(number_text(value) or "").encode() for value in values]), "numbers"
+        return pa.array(list(map(number_text, values)), pa.large_string()), "numbers"
     kind = "strings" if all(isinstance(value, str) for value in present) else f"dtype {series.dtype.name}"
     return pa.array([None if value is None else str(value) for value in values], pa.large_string()), kind

@@ -97,7 +97,11 @@ def _count_titles(rows: Sequence[Record]) -> int:
     extent = max(map(_extent, rows[len(rows) // 2 :]))
     count = 0
     for index, (row, following) in enumerate(pairwise(rows[:_LONGEST_TITLE])):
-        comment = row.cells[0].startswith(b"#") and (len(row.cells) != width or _extent(row) < extent)
+        like_header = len(row.cells) == width and _extent(row) >= extent
+        above_header = following.cells[0].startswith(b"# ") or _heads_numbers(
+            rows[index + 1 :], every_cell=True
+        )
+        comment = row.cells[0].startswith(b"#") and (not like_header or above_header)
         if not comment and _extent(row) >= extent:
             break
         set_apart = following.line > row.last_line + 1
@@ -105,12 +109,12 @@ def _count_titles(rows: Sequence[Record]) -> int:
             count = index + 1
         elif _extent(row) == 1 and count == index and not _has_numbers(following):
             # With nothing but text below, a lone name and a title look alike.
-            if _extent(following) > 1 and extent == 2 and not _heads_numbers(rows[index + 1 :]):
+            if _extent(following) > 1 and not _heads_numbers(rows[index + 1 :]):
                 raise _two_headers(row, following)
             count = index + 1
         elif _has_numbers(following) and _extent(following) >= extent:
             break
-    # Rows that are all narrower than the header's own cells are not titles but a sparse table.
+    # Titles stand above something that can be a header.
     return count if count and _extent(rows[count]) >= min(extent, 2) else 0
 
 

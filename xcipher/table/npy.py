@@ -47,12 +47,14 @@ def parse_dtype(text: str) -> np.dtype[Any]:
 
 
 def header_bytes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
-    fields = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
     header = io.BytesIO()
     try:
+        fields = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
         npy_format.write_array_header_1_0(header, fields)
     except ValueError as error:
-        raise InputError("the array's field names are too long or not Latin-1. Rename them.") from error
+        raise InputError(
+            "the array's fields overlap, or have names that are too long or not Latin-1."
+        ) from error
     return header.getvalue()
 
 

@@ -68,6 +68,7 @@ def rescale(digits: Any, places: int, scale: int) -> Any:
 
 
 def read_numbers(cells: arrow.Arrow, notation: Notation) -> Numbers | Stray:
+    cells = pc.coalesce(cells, arrow.scalar("")) if cells.null_count else cells
     easy = _are_easy(cells, notation)
     count = len(cells)
     digits: NDArray[Any] = np.zeros(count, np.int64)

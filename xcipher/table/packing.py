@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from xcipher.errors import IntegrityError
 from xcipher.table import arrow
 from xcipher.table.cells import Cells
+from xcipher.table.limits import MAX_FIELD_BYTES
 from xcipher.table.source import Integers
 
 MAGIC = b"XCT\x01"
@@ -97,6 +98,8 @@ def unpack_cells(chunks: Iterator[Integers], width: int) -> Iterator[arrow.Arrow
     rest = b""
     for frame in unpack(chunks, width):
         whole, end, rest = (rest + frame).rpartition(_END_OF_CELL)
+        if len(rest) > MAX_FIELD_BYTES:
+            raise damaged("a cell is longer than the limit")
         data = np.frombuffer(whole + end, np.uint8)
         ends = data == _END_OF_CELL[0]
         cells = arrow.from_lengths(data[~ends], np.diff(np.flatnonzero(ends), prepend=-1) - 1)

@@ -56,7 +56,9 @@ class Profile:
             where = batch.rows_before.to_bytes(8) + np.packbits(missing).tobytes()
             self.pattern = blake3(self.pattern + where).digest()
             spellings = cells.distinct.filter(arrow.from_numpy(numbers.missing)).to_pylist()
-            self.spellings = tuple(dict.fromkeys([*self.spellings, *map(str.strip, spellings)]))[:8]
+            self.spellings = tuple(dict.fromkeys([*self.spellings, *((s or "").strip() for s in spellings)]))[
+                :8
+            ]
         self.absent += absent
         self.present += batch.rows - absent
         self._add_range(numbers, lambda code: batch.spot(column, int(code)))
@@ -87,6 +89,9 @@ class Profile:
         """A number that will not be printed as it was written."""
         shown, spot = self.most_padded
         return self.unusual or (spot if shown > (self.least_shown or 0) else None)
+
+    def ignoring_spelling(self) -> "Profile":
+        return replace(self, unusual=None, most_padded=(0, _NOWHERE))
 
     def fits(self, scale: int, bits: int) -> bool:
         return scale <= MAX_SCALE and not rescale(self.magnitude, self.places, scale) >> bits

@@ -16,7 +16,8 @@ from xcipher.table.records import Splitter
 def split_regular(block: bytes, splitter: Splitter, width: int) -> tuple[list[Cells], bool] | None:
     """The columns and whether any cell was trimmed, or None if the block needs reading row by row."""
     quotes = splitter.quotes and b'"' in block
-    if len(block) > MAX_ROW_BYTES or block.startswith(codecs.BOM_UTF8):  # pyarrow would drop the mark.
+    # pyarrow would drop a leading byte-order mark, which here is part of a cell.
+    if not width or len(block) > MAX_ROW_BYTES or block.startswith(codecs.BOM_UTF8):
         return None
     if quotes and not arrow.matches(arrow.strings([block]), _simply_quoted(splitter))[0]:
         return None
@@ -40,11 +41,10 @@ def split_regular(block: bytes, splitter: Splitter, width: int) -> tuple[list[Ce
     columns, trimmed = [], False
     blank = np.ones(table.num_rows, bool)
     for column in table.columns:
-        encoded = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-        distinct = pc.ascii_trim(encoded.dictionary, splitter.padding.decode())
-        trimmed |= not distinct.equals(encoded.dictionary)
-        cells = Cells(distinct, arrow.to_numpy(encoded.indices, np.int32))
-        lengths = arrow.to_numpy(pc.binary_length(distinct), np.int64)
+        written = Cells.of(column.chunk(0) if column.num_chunks == 1 else column.combine_chunks())
+        cells = Cells(pc.ascii_trim(written.distinct, splitter.padding.decode()), written.codes)
+        trimmed |= not cells.distinct.equals(written.distinct)
+        lengths = arrow.to_numpy(pc.binary_length(cells.distinct), np.int64)
         if lengths.max() > MAX_FIELD_BYTES:
             return None
         if blank.any():

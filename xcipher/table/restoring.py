@@ -1,14 +1,13 @@
 """Streams back to runs of rows or of array values, however their chunks were cut."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from xcipher.table import arrow, npy
+from xcipher.table import npy
 from xcipher.table.fixed_point import from_fixed_point
 from xcipher.table.floats import nearest_floats
 from xcipher.table.packing import damaged, unpack, unpack_cells
@@ -22,22 +21,32 @@ Run = tuple[Any, NDArray[np.bool_] | None]
 _RUN_CELLS = 1 << 19
 
 
-def _recut(chunks: Iterator[Any], total: int, step: int, join: Callable[[list[Any]], Any]) -> Iterator[Any]:
-    """The first `total` values in runs of `step`. Whatever follows is a stripe's padding."""
-    held: Any = ()
-    for start in range(0, total, step):
-        parts, wanted = [], min(step, total - start)
-        while wanted:
-            if not len(held) and (held := next(chunks, None)) is None:
+class _Cursor:
+    """A stream's values in runs of any length. What follows the last one asked for is never looked at."""
+
+    def __init__(self, chunks: Iterable[Any]) -> None:
+        self._chunks = iter(chunks)
+        self._held: Any = ()
+
+    def available(self) -> int:
+        while not len(self._held):
+            self._held = next(self._chunks, None)
+            if self._held is None:
                 raise damaged("it ends early")
-            if len(held):
-                parts.append(held[:wanted])
-                held, wanted = held[len(parts[-1]) :], wanted - len(parts[-1])
-        yield join(parts)
+        return len(self._held)
+
+    def take(self, count: int) -> Any:
+        parts = []
+        while count:
+            size = min(count, self.available())
+            parts.append(self._held[:size])
+            self._held, count = self._held[size:], count - size
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def integer_runs(chunks: Iterator[Integers], total: int, step: int = _RUN_CELLS) -> Iterator[Integers]:
-    return _recut(iter(chunks), total, step, np.concatenate)
+def integer_runs(chunks: Iterator[Integers], total: int) -> Iterator[Integers]:
+    cursor = _Cursor(chunks)
+    return (cursor.take(min(_RUN_CELLS, total - start)) for start in range(0, total, _RUN_CELLS))
 
 
 def table_runs(
@@ -46,18 +55,22 @@ def table_runs(
     step = max(1, _RUN_CELLS // max(len(columns), 16))
     text = {column.stream for column in columns if column.text}
     needed = dict.fromkeys(s for column in columns for s in (column.stream, column.presence) if s is not None)
-    readers = [
-        _recut(unpack_cells(iter(read_stream(stream)), schema.packing), schema.rows, step, pa.concat_arrays)
+    cursors = {
+        stream: _Cursor(unpack_cells(iter(read_stream(stream)), schema.packing))
         if stream in text
-        else integer_runs(read_stream(stream), schema.rows, step)
+        else _Cursor(read_stream(stream))
         for stream in needed
-    ]
-    for runs in zip(*readers, strict=True):
-        values: dict[int, arrow.Arrow] = dict(zip(needed, runs, strict=True))
+    }
+    left = schema.rows if columns else 0
+    while left:
+        # Cells can be long, so a run never takes more text than one frame holds.
+        rows = min(left, step, *(cursors[stream].available() for stream in text))
+        values = {stream: cursor.take(rows) for stream, cursor in cursors.items()}
         yield [
             (values[c.stream], None if c.presence is None else values[c.presence] == c.present_at)
             for c in columns
         ]
+        left -= rows
 
 
 def byte_runs(schema: RawSchema | ArraySchema, size: int, read_stream: ReadStream) -> Iterator[bytes]:

@@ -87,12 +87,15 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
         mark = find_decimal_mark({names[i]: survey for i, survey in surveys.items()}, table.delimiter or "")
         if mark == ",":
             notices.append("Read commas in numbers as decimal marks. If that is wrong, pass --decimal point.")
+    profiles = {index: survey.under(mark) for index, survey in surveys.items()}
+    if table.delimiter is None:
+        profiles = {index: profile.ignoring_spelling() for index, profile in profiles.items()}
     columns = [
         Surveyed(
             index,
             name,
             table.headings[index],
-            surveys[index].under(mark) if index in surveys else None,
+            profiles.get(index),
             text.get(index, ""),
             scales.get(index, options.scales.get(EVERY_COLUMN)),
             index in scales,

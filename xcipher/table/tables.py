@@ -1,7 +1,5 @@
 """The second pass over a table: its columns as streams, or all of it as one matrix."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from xcipher.errors import InputError
@@ -59,8 +57,8 @@ def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
     notices = list(survey.notices)
     if table.header and pairs:
         notices.append(f"A matrix has no column names: left out {listed([c.heading for c, _ in pairs])}.")
-    for column, profile in pairs:  # A matrix never keeps the spelling of its numbers.
-        notices += number_notices(column, replace(profile, unusual=None, least_shown=profile.most_padded[0]))
+    for column, profile in pairs:
+        notices += number_notices(column, profile.ignoring_spelling())
 
     def chunks() -> Chunks:
         for batch in table.batches():
