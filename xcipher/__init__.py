@@ -1,1 +1,64 @@
-"""Recoverable storage of homomorphically encrypted data."""
+"""Recoverable storage of homomorphically encrypted data.
+
+Names load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from xcipher.errors import (
+    InputError,
+    IntegrityError,
+    RefusedError,
+    StoreError,
+    UnrecoverableError,
+    WrongKeyError,
+    XCipherError,
+)
+
+if TYPE_CHECKING:
+    from xcipher.psi import PsiReceiver, PsiSender, intersect
+    from xcipher.table.options import ReadOptions
+    from xcipher.vault.arrays import EncryptedArray
+    from xcipher.vault.dataset import Dataset
+    from xcipher.vault.health import Report
+    from xcipher.vault.owner import Vault
+    from xcipher.vault.role import Evaluator
+
+__all__ = [
+    "Dataset",
+    "EncryptedArray",
+    "Evaluator",
+    "InputError",
+    "IntegrityError",
+    "PsiReceiver",
+    "PsiSender",
+    "ReadOptions",
+    "RefusedError",
+    "Report",
+    "StoreError",
+    "UnrecoverableError",
+    "Vault",
+    "WrongKeyError",
+    "XCipherError",
+    "intersect",
+]
+
+_HOMES = {
+    "Dataset": "vault.dataset",
+    "EncryptedArray": "vault.arrays",
+    "Evaluator": "vault.role",
+    "PsiReceiver": "psi",
+    "PsiSender": "psi",
+    "ReadOptions": "table.options",
+    "Report": "vault.health",
+    "Vault": "vault.owner",
+    "intersect": "psi",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'xcipher' has no attribute {name!r}")
+        return getattr(import_module(f"xcipher.{_HOMES[name]}"), name)

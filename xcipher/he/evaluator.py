@@ -3,13 +3,22 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
 from xcipher.errors import IntegrityError, RefusedError
 from xcipher.he import wire
-from xcipher.he.backend import PUBLIC, RELINEARIZATION, Handle, Slots, open_backend, rotation_key_name
+from xcipher.he.backend import (
+    PUBLIC,
+    RELINEARIZATION,
+    Backend,
+    Handle,
+    Slots,
+    open_backend,
+    rotation_key_name,
+)
 from xcipher.he.keys import KeySource
 from xcipher.he.noise import Noise, NoiseModel
 from xcipher.he.parameters import Parameters
@@ -48,15 +57,19 @@ class Evaluator:
         self.model = NoiseModel(parameters)
         self.rehearsal = keys is None
         self._keys = keys
-        self._backend = None if keys is None else open_backend(parameters, backend)
+        self._backend_name = backend
         self._loaded: dict[str, Callable[..., Handle]] = {}
         self._loading = threading.Lock()
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a pickled back end drops its keys; open one in each process instead")
 
+    @cached_property
+    def _backend(self) -> Backend:
+        return open_backend(self.parameters, self._backend_name)
+
     def _call(self, method: str, *arguments: object) -> Any:
-        return None if self._backend is None else getattr(self._backend, method)(*arguments)
+        return None if self.rehearsal else getattr(self._backend, method)(*arguments)
 
     def _call_keyed(self, factory: str, key_name: str, *arguments: object) -> Handle:
         if self._keys is None:

@@ -1,0 +1,3 @@
+from xcipher.cli import main
+
+main()

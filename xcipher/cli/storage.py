@@ -1,0 +1,231 @@
+"""init, put, get, ls, rm and refresh."""
+
+import csv
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, cast
+
+import typer
+
+from xcipher.cli import reading
+from xcipher.cli.options import (
+    PASSPHRASE_VARIABLE,
+    Jobs,
+    Json,
+    Name,
+    Replace,
+    VaultPath,
+    as_anyone,
+    as_owner,
+    ask_passphrase,
+)
+from xcipher.cli.terminal import Stdout, human_size, print_json, print_table, say
+from xcipher.errors import InputError, UnrecoverableError
+from xcipher.table.options import ReadOptions
+
+if TYPE_CHECKING:
+    from xcipher.vault.dataset import Dataset
+
+AllowDegraded = Annotated[bool, typer.Option("--allow-degraded", help="Go on without up to two servers.")]
+Order = Annotated[
+    str | None,
+    typer.Option(help="How to flatten an array: row-major, column-major, z-order, hilbert or tiled."),
+]
+Operand = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SIDE",
+        help="Prepare a matrix for matmul: left, right, both or none. Default: both, up to 256×256.",
+    ),
+]
+
+
+def _new_passphrase() -> str:
+    passphrase = ask_passphrase("New passphrase: ")
+    if not passphrase:
+        raise InputError(f"--passphrase needs one typed at a terminal, or given in ${PASSPHRASE_VARIABLE}.")
+    if passphrase != ask_passphrase("Once more: "):
+        raise InputError("the two passphrases differ. No vault was made.")
+    return passphrase
+
+
+def init(
+    servers: Annotated[int | None, typer.Option(help="A prime from 5 to 31. Default: 5.")] = None,
+    store: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="A folder or URL. Once per server.")
+    ] = None,
+    layout: Annotated[str, typer.Option(help="cell, or the paper's column.")] = "cell",
+    depth: Annotated[int, typer.Option(help="Multiplications in a row, from 0 to 3.")] = 1,
+    security: Annotated[int, typer.Option(help="128, 192 or 256 bits.")] = 128,
+    passphrase: Annotated[
+        bool, typer.Option("--passphrase", help=f"Lock the secret key. Implied by ${PASSPHRASE_VARIABLE}.")
+    ] = False,
+    vault: VaultPath = "vault",
+    as_json: Json = False,
+) -> None:
+    """Make a vault: its keys, and its servers."""
+    from xcipher.vault.owner import Vault
+
+    if store and servers not in (None, len(store)):
+        raise InputError(
+            f"--servers is {servers}, but --store is given {len(store)} times. Leave --servers out."
+        )
+    secret = _new_passphrase() if passphrase or os.environ.get(PASSPHRASE_VARIABLE) else None
+    chosen = store or (5 if servers is None else servers)
+    made = Vault.create(
+        vault, servers=chosen, layout=layout, depth=depth, security=security, passphrase=secret
+    ).settings
+    say(
+        f"Made {vault}: {made['servers']} servers, {made['layout']} layout, depth {made['depth']}, "
+        f"{made['security']}-bit security, exact up to {made['value_bits']} bits.\n"
+        f"Back up {Path(vault) / 'owner'}. With it, any {made['servers'] - 2} servers give all data back; "
+        "without it, nothing does.\n"
+        + (
+            "Keep the passphrase too."
+            if secret
+            else "The secret key has no passphrase; `init --passphrase` sets one."
+        )
+    )
+    if as_json:
+        print_json(made)
+
+
+def _facts(dataset: "Dataset") -> dict[str, Any]:
+    return {key: getattr(dataset, key) for key in ("name", "kind", "shape", "columns", "stored_bytes")}
+
+
+def _extent(facts: dict[str, Any]) -> str:
+    return " × ".join(f"{size:,}" for size in facts["shape"]) + (" bytes" if facts["kind"] == "raw" else "")
+
+
+def report_stored(dataset: "Dataset", as_json: bool) -> None:
+    facts = _facts(dataset)
+    size = human_size(facts["stored_bytes"])
+    say(f'Stored "{dataset.name}": {facts["kind"]}, {_extent(facts)}, {size} on the servers.')
+    if as_json:
+        print_json(facts)
+
+
+def put(
+    file: Annotated[str, typer.Argument(help="CSV, TSV or .npy; anything else is stored as bytes.")],
+    name: Annotated[str | None, typer.Option(help="Default: the file's stem.")] = None,
+    replace: Replace = False,
+    allow_degraded: AllowDegraded = False,
+    order: Order = None,
+    operand: Operand = None,
+    scale: reading.Scale = None,
+    raw: reading.Raw = False,
+    matrix: reading.Matrix = False,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
+    decimal: reading.DecimalMark = None,
+    header_line: reading.HeaderLine = None,
+    no_header: reading.NoHeader = False,
+    missing: reading.Missing = None,
+    text: reading.Text = None,
+    skip_line: reading.SkipLine = None,
+    all_rows: reading.AllRows = False,
+    pad_rows: reading.PadRows = False,
+    keep_spaces: reading.KeepSpaces = False,
+    no_quotes: reading.NoQuotes = False,
+    vault: VaultPath = "vault",
+    jobs: Jobs = None,
+    as_json: Json = False,
+) -> None:
+    """Encrypt a file and spread it over the servers."""
+    options = ReadOptions(
+        scales=reading.parse_scales(scale),
+        raw=raw,
+        matrix=matrix,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_line=header_line,
+        no_header=no_header,
+        missing=missing or (),
+        text=text or (),
+        skip_lines=skip_line or (),
+        all_rows=all_rows,
+        pad_rows=pad_rows,
+        keep_spaces=keep_spaces,
+        no_quotes=no_quotes,
+    )
+    with as_owner(vault, jobs) as owner:
+        dataset = owner.put(
+            file,
+            name,
+            options=options,
+            replace=replace,
+            allow_degraded=allow_degraded,
+            order=order,
+            operand=operand,
+        )
+    report_stored(dataset, as_json)
+
+
+def get(
+    name: Name,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Default: stdout.")
+    ] = None,
+    columns: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Only these; quote as in CSV. Repeatable.")
+    ] = None,
+    vault: VaultPath = "vault",
+    jobs: Jobs = None,
+) -> None:
+    """Decrypt a dataset, from any n-2 servers."""
+    try:
+        chosen = (
+            [name for row in csv.reader(columns, skipinitialspace=True) for name in row] if columns else None
+        )
+    except csv.Error as error:
+        raise InputError(f"--columns takes names as a row of CSV: {error}.") from None
+    to_stdout = output in (None, "-")
+    with as_owner(vault, jobs, bars=not (to_stdout and sys.stdout.isatty())) as owner:
+        stdout = Stdout()
+        owner.export(name, cast(BinaryIO, stdout) if to_stdout else str(output), columns=chosen)
+        stdout.finish()
+
+
+def ls(vault: VaultPath = "vault", as_json: Json = False) -> None:
+    """List the datasets."""
+    listed, rows = [], []
+    with as_anyone(vault) as role:
+        for name in role.names():
+            try:
+                listed.append(facts := _facts(role[name]))
+                rows.append([name, facts["kind"], _extent(facts), human_size(facts["stored_bytes"])])
+            except UnrecoverableError as error:
+                listed.append({"name": name, "error": str(error)})
+                rows.append([name, "unreadable; see `xcipher status`", "", ""])
+    if as_json:
+        print_json(listed)
+    elif rows:
+        print_table(["name", "kind", "shape", "stored"], rows)
+    else:
+        say("The vault is empty. `xcipher put FILE` stores a dataset.")
+    if any("error" in facts for facts in listed):
+        raise typer.Exit(UnrecoverableError.exit_code)
+
+
+def rm(name: Name, vault: VaultPath = "vault") -> None:
+    """Delete a dataset from every server."""
+    with as_owner(vault) as owner:
+        owner.remove(name)
+    say(f'Removed "{name}".')
+
+
+def refresh(
+    name: Annotated[str | None, typer.Argument(help="Default: every dataset.")] = None,
+    allow_degraded: AllowDegraded = False,
+    order: Order = None,
+    operand: Operand = None,
+    vault: VaultPath = "vault",
+    jobs: Jobs = None,
+) -> None:
+    """Encrypt anew, which restores the noise budget and the depth."""
+    with as_owner(vault, jobs) as owner:
+        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand)
+    say("Refreshed " + ("every dataset." if name is None else f'"{name}".'))

@@ -1,0 +1,70 @@
+"""The magic and version that start every stored format, in binary and in JSON."""
+
+import json
+import struct
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from xcipher.errors import IntegrityError
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
+Record = TypeVar("Record")
+PREFIX_SIZE = 6
+
+
+@cache
+def _adapter(kind: Any) -> "TypeAdapter[Any]":
+    from pydantic import TypeAdapter  # Workers never need it.
+
+    return TypeAdapter(kind)
+
+
+def to_json(record: object) -> bytes:
+    kind: Any = type(record)
+    return _adapter(kind).dump_json(record)
+
+
+def from_json(kind: type[Record], data: bytes | str, what: str) -> Record:
+    try:
+        record: Record = _adapter(kind).validate_json(data)  # type: ignore[arg-type]
+    except ValueError:  # Pydantic's message would quote the input, which may hold a key.
+        raise IntegrityError(f"{what} is damaged: its fields are not those of its format.") from None
+    return record
+
+
+@dataclass(frozen=True)
+class Format:
+    magic: bytes
+    noun: str
+    version: int = 1
+
+    @property
+    def prefix(self) -> bytes:
+        return struct.pack("<4sH", self.magic, self.version)
+
+    def _check(self, magic: object, version: object, what: str) -> None:
+        if magic != self.magic.decode():
+            raise IntegrityError(f"{what} is not an X-Cipher {self.noun}.")
+        if version != self.version:
+            raise IntegrityError(f"{what} is damaged, or was written by a later X-Cipher; try upgrading.")
+
+    def strip(self, data: bytes, what: str) -> bytes:
+        """Return what follows the prefix."""
+        magic, version = struct.unpack("<4sH", data[:PREFIX_SIZE].ljust(PREFIX_SIZE))
+        self._check(magic.decode("latin-1"), version, what)
+        return data[PREFIX_SIZE:]
+
+    def dump(self, record: object) -> bytes:
+        fields = {"magic": self.magic.decode(), "version": self.version, **json.loads(to_json(record))}
+        return json.dumps(fields, indent=1).encode() + b"\n"
+
+    def load(self, kind: type[Record], data: bytes, what: str) -> Record:
+        try:
+            fields = json.loads(data)
+            self._check(fields.pop("magic", None), fields.pop("version", None), what)
+        except (ValueError, TypeError, AttributeError, RecursionError):
+            raise IntegrityError(f"{what} is damaged: it is not the JSON of a {self.noun}.") from None
+        return from_json(kind, json.dumps(fields), what)

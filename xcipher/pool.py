@@ -1,0 +1,100 @@
+"""Running tasks on all cores, or on any `concurrent.futures.Executor`."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from typing import TypeVar
+
+from xcipher.errors import InputError, XCipherError
+
+Result = TypeVar("Result")
+Task = Callable[[], Result]
+"""A `functools.partial` of a module's function, so that it can be sent to another process."""
+
+MAX_JOBS = 1024
+_SECONDS_TO_START_WORKERS = 0.3
+
+
+def _exit_with(parent: int) -> None:
+    """A worker that outlived a killed command would go on writing behind the next one's back."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def count_jobs(jobs: int | None) -> int:
+    if jobs is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not 1 <= jobs <= MAX_JOBS:
+        raise InputError(f"--jobs must be from 1 to {MAX_JOBS}; got {jobs}.")
+    return jobs
+
+
+def local_pool(jobs: int | None = None) -> Executor:
+    """Worker processes that are shared and kept between calls. Do not shut them down."""
+    import loky  # Unlike multiprocessing, it does not run the user's script again in each worker.
+
+    pool: Executor = loky.get_reusable_executor(
+        count_jobs(jobs),
+        timeout=60,
+        initializer=_exit_with,
+        initargs=(os.getpid(),),
+        env={"OPENBLAS_NUM_THREADS": "1"},
+    )
+    return pool
+
+
+class Runner:
+    """Maps tasks to results in order, with a bounded number in flight, so that memory stays level."""
+
+    worker_failures: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
+
+    def __init__(self, jobs: int | None = None, executor: Executor | None = None) -> None:
+        self.jobs = count_jobs(jobs)
+        self._executor = executor
+        self._seconds_alone = 0.0
+
+    def map(
+        self, tasks: Iterable[Task[Result]], *, releases_gil: bool = False, ahead: int | None = None
+    ) -> Generator[Result, None, None]:
+        """Close the iterator when done with it: no task is still running after that."""
+        tasks = iter(tasks)
+        with ExitStack() as stack:
+            executor = self._executor
+            if executor is None and releases_gil and self.jobs > 1:
+                executor = stack.enter_context(ThreadPoolExecutor(2 * self.jobs))
+            while executor is None:
+                if self.jobs > 1 and self._seconds_alone > _SECONDS_TO_START_WORKERS:
+                    executor = local_pool(self.jobs)
+                elif (task := next(tasks, None)) is None:
+                    return
+                else:  # Short jobs are over before a worker would have started.
+                    start = time.perf_counter()
+                    result = task()
+                    self._seconds_alone += time.perf_counter() - start
+                    yield result
+            yield from self._map_on(executor, tasks, ahead or 3 * self.jobs)
+
+    def _map_on(self, executor: Executor, tasks: Iterator[Task[Result]], ahead: int) -> Iterator[Result]:
+        running: deque[Future[Result]] = deque()
+        try:
+            for task in tasks:
+                running.append(executor.submit(task))
+                if len(running) > ahead:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        except self.worker_failures as error:
+            raise XCipherError(
+                "a worker was lost, perhaps for want of memory. Run the command again, with fewer --jobs."
+            ) from error
+        finally:
+            wait(running)

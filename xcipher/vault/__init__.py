@@ -1,0 +1,1 @@
+"""The facade: the owner's `Vault` and the keyless `Evaluator`."""

@@ -1,0 +1,64 @@
+"""What the evaluator holds: public keys, and a signing key that the owner certified."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from xcipher.errors import IntegrityError, WrongKeyError
+from xcipher.files import write_file
+from xcipher.framing import Format
+from xcipher.store.sealing import Seal
+from xcipher.store.shards import digest
+from xcipher.vault.config import PRIVATE, Config
+
+CREDENTIALS = Format(b"XCCR", "evaluator's credentials")
+CREDENTIALS_FILE = "credentials.json"
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """Keys are in hexadecimal. `key_digests` names the files of the BGV evaluation keys."""
+
+    vault: str
+    catalog_key: str = field(repr=False)
+    signing_key: str = field(repr=False)
+    certificate: str
+    key_digests: dict[str, str]
+    checksum: str = ""
+
+    def _checksum(self) -> str:
+        # A damaged key here would make every manifest look damaged, or sign ones that nobody can read.
+        fields = (
+            self.vault,
+            self.catalog_key,
+            self.signing_key,
+            self.certificate,
+            *self.key_digests.values(),
+        )
+        return digest(" ".join(fields).encode())
+
+    @classmethod
+    def save(cls, folder: Path, seal: Seal, key_digests: dict[str, str]) -> None:
+        fields = (
+            seal.vault,
+            seal.catalog_key.hex(),
+            seal.signing_key.hex(),
+            seal.certificate.hex(),
+            key_digests,
+        )
+        write_file(
+            folder / CREDENTIALS_FILE, CREDENTIALS.dump(cls(*fields, cls(*fields)._checksum())), PRIVATE
+        )
+
+    @classmethod
+    def load(cls, folder: Path, config: Config) -> "Credentials":
+        path = folder / CREDENTIALS_FILE
+        credentials = CREDENTIALS.load(cls, path.read_bytes(), str(path))
+        if credentials.checksum != credentials._checksum():
+            raise IntegrityError(f"{path} is damaged.")
+        if credentials.vault != config.id:
+            raise WrongKeyError(f"wrong key: {path} belongs to another vault.")
+        return credentials
+
+    def seal(self, config: Config) -> Seal:
+        keys = map(bytes.fromhex, (config.owner, self.catalog_key, self.signing_key, self.certificate))
+        return Seal(self.vault, *keys)

@@ -1,0 +1,106 @@
+"""The owner's secrets, and the file that keeps them."""
+
+import secrets
+import unicodedata
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+
+from blake3 import blake3
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from xcipher.errors import IntegrityError, WrongKeyError
+from xcipher.files import write_file
+from xcipher.framing import PREFIX_SIZE, Format
+from xcipher.he import Decryptor, Parameters, backend_name
+from xcipher.store.sealing import Seal, certify, public_key_of
+from xcipher.store.shards import digest
+from xcipher.vault.config import PRIVATE, Config
+
+SECRETS = Format(b"XCSK", "secret key file")
+SECRETS_FILE = "secret.key"
+_SALT, _NONCE, _SIGNING_KEY, _LENGTH = 16, 12, 32, 4
+_HEAD = PREFIX_SIZE + 1 + _SALT + _NONCE
+
+
+def _cipher(passphrase: str | None, salt: bytes) -> AESGCM:
+    """With no passphrase the key is public, and the cipher serves only to detect damage."""
+    if passphrase is None:
+        return AESGCM(salt)
+    text = unicodedata.normalize("NFC", passphrase).encode(errors="surrogateescape")
+    return AESGCM(Scrypt(salt, 32, n=1 << 17, r=8, p=1).derive(text))
+
+
+@lru_cache(maxsize=2)
+def _decryptor(parameters: Parameters, secret_key: bytes, public_key: bytes, backend: str) -> Decryptor:
+    return Decryptor(parameters, secret_key, public_key, backend)
+
+
+@dataclass(frozen=True)
+class DataKeys:
+    """The BGV key pair. It goes to the owner's own worker processes, and never to a cluster."""
+
+    parameters: Parameters
+    secret: bytes = field(repr=False)
+    public: bytes = field(repr=False)
+
+    def decryptor(self) -> Decryptor:
+        return _decryptor(self.parameters, self.secret, self.public, backend_name())
+
+
+@dataclass(frozen=True)
+class OwnerKeys:
+    config: Config
+    data: DataKeys
+    signing: bytes = field(repr=False)
+
+    def derive(self, purpose: str) -> bytes:
+        return blake3(self.signing, derive_key_context=f"xcipher 1 {purpose}").digest()
+
+    def seal_for(self, signing_key: bytes) -> Seal:
+        certificate = certify(self.signing, self.config.id, public_key_of(signing_key))
+        return Seal(
+            self.config.id, public_key_of(self.signing), self.derive("catalog"), signing_key, certificate
+        )
+
+    def save(self, folder: Path, passphrase: str | None) -> None:
+        salt, nonce = secrets.token_bytes(_SALT), secrets.token_bytes(_NONCE)
+        head = SECRETS.prefix + bytes([passphrase is not None]) + salt + nonce
+        body = (
+            self.signing
+            + len(self.data.secret).to_bytes(_LENGTH, "little")
+            + self.data.secret
+            + self.data.public
+        )
+        write_file(
+            folder / SECRETS_FILE, head + _cipher(passphrase, salt).encrypt(nonce, body, head), PRIVATE
+        )
+
+    @staticmethod
+    def is_locked(folder: Path) -> bool:
+        with open(folder / SECRETS_FILE, "rb") as file:
+            return file.read(_HEAD)[PREFIX_SIZE : PREFIX_SIZE + 1] == b"\1"
+
+    @classmethod
+    def load(cls, folder: Path, config: Config, passphrase: str | None) -> "OwnerKeys":
+        path = folder / SECRETS_FILE
+        data = path.read_bytes()
+        SECRETS.strip(data[:PREFIX_SIZE], str(path))
+        head, locked = data[:_HEAD], cls.is_locked(folder)
+        if locked and passphrase is None:
+            raise WrongKeyError("the secret key is locked. Give its passphrase, or set XCIPHER_PASSPHRASE.")
+        try:
+            cipher = _cipher(passphrase if locked else None, head[-_NONCE - _SALT : -_NONCE])
+            body = cipher.decrypt(head[-_NONCE:], data[_HEAD:], head)
+        except (InvalidTag, ValueError):
+            if locked:
+                raise WrongKeyError(f"wrong passphrase, or {path} is damaged.") from None
+            raise IntegrityError(f"{path} is damaged. Restore owner/ from its backup.") from None
+        start = _SIGNING_KEY + _LENGTH
+        end = start + int.from_bytes(body[_SIGNING_KEY:start], "little")
+        keys = cls(config, DataKeys(config.parameters, body[start:end], body[end:]), body[:_SIGNING_KEY])
+        if (public_key_of(keys.signing).hex(), digest(keys.data.public)) != (config.owner, config.public_key):
+            raise WrongKeyError(f"wrong key: {path} belongs to another vault.")
+        return keys
