@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import raptorq
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from pyeclib.ec_iface import ECDriver
 
 from fountain import Decoder, Encoder, generate_key
+from fountain import packet as packet_module
 from fountain.codes.jit import compiled
 from fountain.keystream import KeyStream
 from fountain.schemes import Scheme
@@ -40,7 +40,10 @@ def falcon(scheme: Scheme | None = None, code: Code = Code.RAPTOR) -> Codec:
 
     def encode(data: bytes) -> list[bytes]:
         encoder = Encoder(key, data, symbol_size=SYMBOL, scheme=scheme, code=code)
-        return encoder.packets(encoder.needed + _repair_symbols(len(data)))
+        wanted = encoder.needed + _repair_symbols(len(data))
+        if encoder.total < wanted:
+            raise AssertionError("this scheme would do less work than its peers")
+        return encoder.packets(wanted)
 
     def decode(packets: list[bytes], _length: int) -> bytes:
         decoder = Decoder(key)
@@ -150,11 +153,13 @@ class _NoCipher:
 
 @contextmanager
 def _stripped(keep_generator: bool) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch("fountain.packet.AESGCM", _NoCipher))
-        if not keep_generator:
-            stack.enter_context(mock.patch("fountain.packet.KeyStream", _WeakStream))
+    # Swapped by hand: this is timed, and mock.patch takes as long as a tenth of a small message.
+    names = vars(packet_module)
+    names.update(AESGCM=_NoCipher, KeyStream=KeyStream if keep_generator else _WeakStream)
+    try:
         yield
+    finally:
+        names.update(AESGCM=AESGCM, KeyStream=KeyStream)
 
 
 def insecure_falcon(keep_generator: bool) -> Codec:

@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -70,12 +71,13 @@ def against_raptorq() -> Section:
 
 
 def other_codes() -> Section:
+    fixed = FalconS(4, corruption=0.1, overhead=0.08, failure=1e-6)
     codecs = {
         "Falcon": peers.falcon(),
         "Falcon, plain LT": peers.falcon(code=Code.LT),
         "FalconR, 4 blocks": peers.falcon(FalconR(4)),
-        "FalconS, 4 blocks, implicit": peers.falcon(FalconS(4, corruption=0.1, failure=1e-6)),
-        "FalconS, 4 blocks, explicit": peers.falcon(FalconS(4, corruption=0.1, failure=1e-6, explicit=True)),
+        "FalconS, 4 blocks, implicit": peers.falcon(fixed),
+        "FalconS, 4 blocks, explicit": peers.falcon(replace(fixed, explicit=True)),
         "Reed-Solomon, zfec": peers.sealed_zfec(),
         "Reed-Solomon, ISA-L through pyeclib": peers.sealed_isal(),
     }
@@ -84,7 +86,8 @@ def other_codes() -> Section:
     return Section(
         "The schemes, and Reed-Solomon",
         f"MB/s on {size:,} bytes, which fill 32 stripes of the paper's (255, 204) Reed-Solomon code. {_WORK} "
-        "Every packet is sealed with AES-256-GCM. FalconS is sized for γ = 0.1 and a failure bound of 10⁻⁶.",
+        "Every packet is sealed with AES-256-GCM. Each Reed-Solomon stripe loses other packets, so "
+        "its decoder inverts a new matrix for each; storage systems use far narrower stripes.",
         ["Code", "Encode", "Decode"],
         list(zip(codecs, encoding, decoding, strict=True)),
     )

@@ -26,3 +26,8 @@ def compiled(loop: _Loop) -> _Loop:
         return cast(_Loop, numba.njit(cache=True, nogil=True)(loop))
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return cast(_Loop, numba.njit(nogil=True)(loop))
+
+
+def inlined(loop: _Loop) -> _Loop:
+    """For a loop that is so short that a call to it would cost as much."""
+    return cast(_Loop, numba.njit(inline="always")(loop))

@@ -8,9 +8,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fountain.codes.jit import Indices, Plan, Rows, Symbols, compiled
+from fountain.codes.jit import Indices, Plan, Rows, Symbols, compiled, inlined
 
 _LANES = 32  # 64-bit words summed at once; LLVM spreads them over whatever vector registers there are
+_CACHE_LINE = 64
+_CACHED_BYTES = 1 << 20  # A larger block waits for memory unless its symbols are asked for early.
 
 
 def _define_vector_sum(_typing: Any, operands: Any) -> Any:
@@ -33,10 +35,30 @@ def _define_vector_sum(_typing: Any, operands: Any) -> Any:
     return types.void(types.UniTuple(types.intp, 6)), emit
 
 
+def _define_prefetch(_typing: Any, address: Any) -> Any:
+    """In LLVM: start to bring the cache line at an address into the second-level cache."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(hint, [builder.inttoptr(arguments[0], pointer), flag(0), flag(2), flag(1)])
+
+    return types.void(types.intp), emit
+
+
 _vector_sum = intrinsic(_define_vector_sum)
+_prefetch = intrinsic(_define_prefetch)
 
 
-@compiled
+@inlined
+def _fetch(symbols: Symbols, line: int) -> None:
+    size = 8 * symbols.shape[1]
+    for offset in range(line * size, (line + 1) * size, _CACHE_LINE):
+        _prefetch(np.intp(symbols.ctypes.data) + offset)
+
+
+@inlined
 def _sum_into(out: Symbols, first: Symbols, values: Symbols, columns: Indices) -> None:
     """`out` becomes the XOR of `first` and `values[columns]`. It must not be one of those."""
     words = len(out)
@@ -94,7 +116,13 @@ def substitute(plan: Plan, guess: Symbols, sums: Symbols, values: Symbols) -> No
     (starts, columns), order, _, inactive = plan
     for place, column in enumerate(inactive):
         _sum_into(values[column], guess[place], values, columns[:0])
-    for row in order:
+    for place, row in enumerate(order):
+        if values.nbytes > _CACHED_BYTES and place + 2 < len(order):
+            soon = order[place + 2]
+            _fetch(sums, soon)
+            for edge in range(starts[soon], starts[soon + 1]):
+                if columns[edge] < len(sums):  # The dense parities are always in the cache.
+                    _fetch(values, columns[edge])
         _sum_into(values[columns[starts[row]]], sums[row], values, columns[starts[row] + 1 : starts[row + 1]])
 
 
