@@ -81,7 +81,8 @@ def plot(paper_grid: Sequence[Trial], sweep: Sequence[Trial], path: Path) -> Non
     seconds.set(title="One query, a point for each overlap", xlabel="sender's items", ylabel="seconds")
     traffic.set(title="Traffic, both ways", xlabel="sender's items", ylabel="MB")
     for axes in (grid, seconds, traffic):
-        axes.set(xscale="log", yscale="log")
+        axes.set_xscale("log", base=2)
+        axes.set_yscale("log")
         axes.legend()
     figure.savefig(path)
 

@@ -82,8 +82,8 @@ def test_the_padded_size_meets_the_exact_binomial_tail_without_waste(items, bins
 def test_the_false_match_bound_is_true_and_close_where_false_matches_are_common():
     """Under a modulus this small they can be counted. Nothing is encrypted here."""
     shape, strangers = Shape(257, 4096, 2, 20, 10, 3), 25000
-    coefficients = sender_coefficients(random_tags(40000, 1), shape, 0)
-    table, false_matches = ReceiverTable.place(random_tags(strangers, 2), shape, 0), 0
+    coefficients = sender_coefficients(random_tags(40000, 1), shape, 0, b"key")
+    table, false_matches = ReceiverTable.place(random_tags(strangers, 2), shape, 0, b"key"), 0
     for lane in range(shape.lanes):
         powers = table.powers(lane)
         values = coefficients[lane, :, 0] + (coefficients[lane, :, 1:] * powers[:-1]).sum(axis=1) + powers[-1]

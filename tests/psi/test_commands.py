@@ -132,7 +132,7 @@ def test_bad_input_is_named_and_nothing_is_lost(arguments, cause):
     fountain.save_key(fountain.generate_key(), "key")
     invoke("prepare", write("s", "id\na\n"), "-o", "db")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises((InputError, fountain.InputError), match=cause):
         invoke(*arguments.split())
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
@@ -164,7 +164,7 @@ def test_prepare_serve_and_query_in_separate_processes():
             ours = write("r", "".join(f"u{n}@example.org\n" for n in range(2990, 2990 + size)))
             return spawn("query", ours, "--server", address, "--key", key, "--timeout", timeout)
 
-        too_many, wrong_key = query(1201), query(5, "other-key", timeout="0.3")
+        too_many, wrong_key = query(1201), query(5, "other-key", timeout="1")
         for failed, cause in ((too_many, "--max-query"), (wrong_key, "same key")):
             assert (failed.returncode, failed.stdout) == (1, "")
             assert cause in failed.stderr and "Traceback" not in failed.stderr

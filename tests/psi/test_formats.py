@@ -41,7 +41,7 @@ def test_frozen_requests_get_the_same_answers(backend):
     decrypt = library.decryptor(sample("throwaway-secret-key"), b"")
     for reply in (sample("reply"), answer(sample("query"))):
         slots = decrypt(library.load(packing.unpack_ciphertext(SUITES[0], messages.unpack(reply)[2], 1)))
-        assert np.flatnonzero(slots == 0).tolist() == [546, 2047 + 546]
+        assert np.flatnonzero(slots == 0).tolist() == [669, 2047 + 669]
 
 
 def test_a_database_is_saved_as_it_was_and_for_its_owner_only(tmp_path):

@@ -96,6 +96,7 @@ def test_a_sparse_query_whose_product_vanishes_is_refused(backend, windowed):
 @pytest.mark.parametrize(
     ("kind", "change", "cause"),
     [
+        (Kind.OFFER, field(1, 2**31), "more items than"),
         (Kind.EVALUATED, body(lambda old: old[:-32]), "another number of items"),
         (Kind.EVALUATED, body(lambda old: old[:64] + old[96:] + old[64:96]), "proof does not match"),
         (Kind.EVALUATED, body(lambda old: b"\xff" * len(old)), "proof does not match"),

@@ -1,9 +1,7 @@
 """`xcipher psi`."""
 
-import json
 import math
 import os
-import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -15,6 +13,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from xcipher.cli import reading
+from xcipher.cli.options import Jobs, Json
+from xcipher.cli.terminal import harmless, print_json, say
 from xcipher.errors import InputError
 from xcipher.table.options import ReadOptions
 from xcipher.table.wording import counted, quoted
@@ -29,22 +29,13 @@ _Column = Annotated[str | None, typer.Option(metavar="NAME", help="Take the item
 _SideColumn = Annotated[str | None, typer.Option(metavar="NAME", help="--column, for this file alone.")]
 _SideEncoding = Annotated[str | None, typer.Option(metavar="NAME", help="--encoding, for this file alone.")]
 _FoldCase = Annotated[bool, typer.Option("--fold-case", help="Ignore case. Both sides must agree on this.")]
-_Jobs = Annotated[int | None, typer.Option(metavar="N", help="Processes to use. Default: one a core.")]
 _Key = Annotated[Path, typer.Option(metavar="FILE", help="Key that both sides have, from `fountain keygen`.")]
-_Json = Annotated[bool, typer.Option("--json", help="Report as JSON.")]
-
-_LINE_ENDS = re.compile(r"[\r\n]")
-_TERMINAL_CONTROLS = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-
-def _notify(notice: str) -> None:
-    typer.echo(notice, err=True)
 
 
 def _read(path: Path, column: str | None, options: ReadOptions) -> Iterator[str]:
     from xcipher.psi.reading import read_items
 
-    return read_items(path, column, options, _notify)
+    return read_items(path, column, options, say)
 
 
 def _options(context: typer.Context) -> ReadOptions:
@@ -56,20 +47,21 @@ def _options(context: typer.Context) -> ReadOptions:
 
 def _report(result: "Intersection[str]", receiver_size: int, as_json: bool) -> None:
     if as_json:
-        typer.echo(json.dumps(asdict(result) | {"receiver_size": receiver_size}))
+        print_json(asdict(result) | {"receiver_size": receiver_size})
         return
-    unsafe = _TERMINAL_CONTROLS if sys.stdout.isatty() else _LINE_ENDS
-    lines = [unsafe.sub(lambda match: ascii(match[0])[1:-1], item) for item in result.items]
+    lines = [item.replace("\r", "\\r").replace("\n", "\\n") for item in result.items]
+    if sys.stdout.isatty():
+        lines = list(map(harmless, lines))
     typer.echo("".join(f"{line}\n" for line in lines).encode(), nl=False)  # UTF-8, whatever the locale.
     if lines != result.items:
-        _notify("Control characters are shown as escapes, such as \\n. Pass --json for the exact items.")
+        say("Control characters are shown as escapes, such as \\n. Pass --json for the exact items.")
     summary = (
         f"{len(lines):,} of {counted(receiver_size, 'item')} found among the sender's {result.sender_size:,}."
     )
     if result.false_match_bound:
         bits = math.floor(-10 * math.log2(result.false_match_bound)) / 10
         summary += f" The probability of any false match is at most 2^-{bits:g}."
-    _notify(summary)
+    say(summary)
 
 
 @app.command()
@@ -83,8 +75,8 @@ def run(
     sender_encoding: _SideEncoding = None,
     receiver_encoding: _SideEncoding = None,
     fold_case: _FoldCase = False,
-    jobs: _Jobs = None,
-    as_json: _Json = False,
+    jobs: Jobs = None,
+    as_json: Json = False,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     header_line: reading.HeaderLine = None,
@@ -129,8 +121,8 @@ def prepare(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     column: _Column = None,
     fold_case: _FoldCase = False,
-    jobs: _Jobs = None,
-    as_json: _Json = False,
+    jobs: Jobs = None,
+    as_json: Json = False,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     header_line: reading.HeaderLine = None,
@@ -147,9 +139,9 @@ def prepare(
     sender = PsiSender(_read(file, column, _options(context)), fold_case=fold_case, jobs=jobs)
     sender.save(output)
     if as_json:
-        typer.echo(json.dumps({"database": str(output), "sender_size": len(sender), "fold_case": fold_case}))
+        print_json({"database": str(output), "sender_size": len(sender), "fold_case": fold_case})
     else:
-        _notify(f"Wrote {quoted(str(output), 300)}: {counted(len(sender), 'item')}. Keep it secret.")
+        say(f"Wrote {quoted(str(output), 300)}: {counted(len(sender), 'item')}. Keep it secret.")
 
 
 @app.command()
@@ -176,7 +168,7 @@ def serve(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), network.serve(sender, listen, key) as server:
         sender.expect(1)
-        _notify(f"Serving {counted(len(sender), 'item')}, to queries of up to {largest:,}.")
+        say(f"Serving {counted(len(sender), 'item')}, to queries of up to {largest:,}.")
         typer.echo(format_address(server.address))
         server.wait()
 
@@ -192,7 +184,7 @@ def query(
     column: _Column = None,
     fold_case: _FoldCase = False,
     timeout: Annotated[float, typer.Option(help="Seconds of silence from the sender before giving up.")] = 10,
-    as_json: _Json = False,
+    as_json: Json = False,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
     header_line: reading.HeaderLine = None,

@@ -67,7 +67,7 @@ def _agree_on_table(session: Session, tags: Tags, capacity: int) -> tuple[Plan, 
         if fields[0] < salt:
             raise IntegrityError("the sender offered hash functions that had failed already.")
         salt, plan = fields[0], messages.read_plan(fields[1:], capacity)
-        if table := ReceiverTable.place(tags, plan.shape, salt):
+        if table := ReceiverTable.place(tags, plan.shape, salt, session.key):
             return plan, salt, table
         salt += 1
     raise RefusedError("no hash functions could place these items. Have the sender prepare its set again.")

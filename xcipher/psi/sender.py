@@ -109,7 +109,7 @@ class PsiSender:
         with self._building:
             table = self._tables.pop((capacity, salt), None)
             if table is None:
-                table = sender_coefficients(self._database.tags, self._plan(capacity).shape, salt)
+                table = sender_coefficients(self._database.tags, self._plan(capacity).shape, salt, self._key)
             if table is not None:
                 self._tables[capacity, salt] = table  # The most recently used is last.
             if len(self._tables) > _TABLES_KEPT:

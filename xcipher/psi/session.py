@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xcipher.errors import InputError, RefusedError
+from xcipher.errors import InputError, IntegrityError, RefusedError
 from xcipher.psi import messages, oprf
+from xcipher.psi.items import MAX_ITEMS
 from xcipher.psi.messages import Kind
 
 Ask = Callable[[bytes], bytes]
@@ -19,6 +20,8 @@ class Session:
         offer, _ = self.call(Kind.HELLO)
         self.key: bytes = offer[0]
         self.sender_size, max_query, sender_folds = offer[1:]
+        if self.sender_size > MAX_ITEMS:
+            raise IntegrityError("the sender claims more items than a set can hold.")
         if sender_folds != fold_case:
             state, advice = ("with", "Add") if sender_folds else ("without", "Leave out")
             raise InputError(f"the sender's set was prepared {state} case folding. {advice} --fold-case.")

@@ -12,17 +12,16 @@ FALSE_MATCH_LIMIT = Fraction(1, 1 << 40)
 HASHES = 3
 MAX_PARTS = TAG_WORDS - LOCATION_WORDS
 MAX_DEGREE = 128
-_MAX_PARTITIONS = 512
-_MAX_LOAD = Fraction(
-    2, 3
-)  # Three hash functions can fill 91% of a table; this far below, they all but never fail.
+MAX_PARTITIONS = 512
+# Cuckoo hashing with three choices can fill 91% of a table. This far below, it all but never fails.
+_MAX_LOAD = Fraction(2, 3)
 
 
 def _bins_per_lane(slots: int, parts: int) -> int:
     return (slots - 1) // parts  # At least one slot is left for the witness.
 
 
-def _lanes_for(receiver_size: int, slots: int, parts: int) -> int:
+def lanes_for(receiver_size: int, slots: int, parts: int) -> int:
     return math.ceil((receiver_size / _MAX_LOAD + HASHES) / _bins_per_lane(slots, parts))
 
 
@@ -70,8 +69,8 @@ class Shape:
             2 < self.t < MAX_MODULUS
             and 1 <= self.parts <= MAX_PARTS < self.slots
             and 1 <= self.degree <= MAX_DEGREE
-            and 1 <= self.partitions <= _MAX_PARTITIONS
-            and self.lanes == _lanes_for(receiver_size, self.slots, self.parts)
+            and 1 <= self.partitions <= MAX_PARTITIONS
+            and self.lanes == lanes_for(receiver_size, self.slots, self.parts)
             and self.false_match_bound(receiver_size) <= FALSE_MATCH_LIMIT
         )
 
@@ -94,7 +93,7 @@ def padded_bin_size(items: int, bins_per_hash: int, overflow_bits: int) -> int:
 def shapes(t: int, slots: int, sender_size: int, receiver_size: int, overflow_bits: int) -> Iterator[Shape]:
     """Every shape worth weighing for sets of these sizes."""
     for parts in range(1, MAX_PARTS + 1):
-        lanes = _lanes_for(receiver_size, slots, parts)
+        lanes = lanes_for(receiver_size, slots, parts)
         bins_per_hash = Shape(t, slots, parts, lanes, 1, 1).bins_per_hash
         bin_size = padded_bin_size(sender_size, bins_per_hash, overflow_bits)
         for degree in range(1, min(bin_size, MAX_DEGREE) + 1):
