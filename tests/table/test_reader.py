@@ -60,10 +60,13 @@ ROWS = st.tuples(PIECES, PIECES, st.just(","), PIECES, st.sampled_from(["\n", "\
 
 
 @settings(max_examples=300)
-@given(st.lists(ROWS.map("".join), max_size=3), st.booleans(), st.booleans())
-def test_the_fast_path_agrees_with_the_definition(put, rows, keep_spaces, no_quotes):
+@given(
+    st.lists(ROWS.map("".join), max_size=3),
+    st.sets(st.sampled_from(["keep_spaces", "no_quotes", "all_rows"])),
+)
+def test_the_fast_path_agrees_with_the_definition(put, rows, flags):
     text = "x,y\n" + "".join(rows)
-    options = {"delimiter": ",", "header_line": 1, "keep_spaces": keep_spaces, "no_quotes": no_quotes}
+    options = {"delimiter": ",", "header_line": 1, **dict.fromkeys(flags, True)}
     fast = outcome(put, text, **options)
     with patch.object(delimited, "split_regular", return_value=None):
         assert fast == outcome(put, text, **options)

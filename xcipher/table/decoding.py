@@ -37,11 +37,12 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     head = head[:4096]
-    even, odd = head[0::2], head[1::2]
+    even, odd, lines = head[0::2], head[1::2], head.splitlines()
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         # UTF-8 cells can hold NULs too, but then neither the header nor every line end does.
-        in_header = head.partition(b"\n")[0].count(0) > 1
-        in_line_ends = head.decode(encoding, errors="ignore").count("\n") == head.count(b"\n") > 0
+        in_header = bool(lines) and lines[0].count(0) > 1
+        text = head.decode(encoding, errors="ignore")
+        in_line_ends = text.count("\n") + text.count("\r") == head.count(b"\n") + head.count(b"\r") > 0
         if high.count(0) > max(1, 8 * low.count(0)) and (in_header or in_line_ends):
             return encoding
     return None

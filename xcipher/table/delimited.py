@@ -1,9 +1,12 @@
 """A CSV or TSV file as batches of cells. Every reader of users' text goes through here."""
 
 import os
+from array import array
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from xcipher.errors import InputError
 from xcipher.table import arrow
@@ -14,11 +17,13 @@ from xcipher.table.dialect import Sample, find_delimiter
 from xcipher.table.header import find_header, name_columns
 from xcipher.table.options import ReadOptions
 from xcipher.table.records import Record, Splitter
-from xcipher.table.regular import split_regular
+from xcipher.table.regular import Regular, split_regular
 from xcipher.table.wording import counted, find_column, quoted
 
 _KEPT_BYTES = 24 << 20
 _BATCH_CELLS = 1 << 18
+_Rows = tuple[list[Cells], Sequence[int]]
+"""Columns, and the line on which each row starts."""
 
 
 @dataclass
@@ -30,6 +35,10 @@ class _Tidied:
     first_blank_line: int = 0
     swallowing_line: int = 0
     last_line: int = 0
+
+    def leave_out(self, blank_rows: int, line: int) -> None:
+        self.blank_rows += blank_rows
+        self.first_blank_line = self.first_blank_line or line
 
 
 class DelimitedFile:
@@ -56,31 +65,37 @@ class DelimitedFile:
         kept: list[Batch] = []
         size = 0
         for batch in self._parse():
-            size += sum(cells.size for cells in batch.columns)
+            size += sum(cells.size for cells in batch.columns) + 8 * batch.rows
             kept = [*kept, batch] if size <= _KEPT_BYTES else []
             yield batch
         self._kept = kept if size <= _KEPT_BYTES else None
 
     def _parse(self) -> Iterator[Batch]:
-        width = len(self.header.headings)
-        self._tidied = tidied = _Tidied()
+        self._tidied = _Tidied()
         rows, line = 0, self.header.data_line
         blocks = self._blocks_from(line)
         for block in blocks:
-            columns, trimmed = split_regular(block, self._splitter, width) or ([], False)
-            lines = range(line, line + len(columns[0].codes) if columns else line)
-            if lines and not any(skipped in lines for skipped in self._options.skip_lines):
-                tidied.trimmed |= trimmed
-                tidied.last_line = lines[-1]
+            regular = split_regular(block, self._splitter, len(self.header.headings))
+            if regular and not any(0 <= n - line < len(regular.blank) for n in self._options.skip_lines):
+                parts = self._at_once(regular, line)
+            else:
+                parts = map(_transposed, self._row_by_row(block, blocks, line))
+            for columns, lines in parts:
                 yield Batch(columns, rows, lines)
                 rows += len(lines)
-            else:
-                for records in self._row_by_row(block, blocks, line):
-                    transposed = zip(*(record.cells for record in records), strict=True)
-                    columns = [Cells.of(arrow.strings(cells)) for cells in transposed]
-                    yield Batch(columns, rows, [record.line for record in records])
-                    rows += len(records)
-            line = tidied.last_line + 1
+            line = self._tidied.last_line + 1
+
+    def _at_once(self, regular: Regular, line: int) -> Iterator[_Rows]:
+        tidied, (columns, blank, trimmed) = self._tidied, regular
+        tidied.trimmed |= trimmed
+        tidied.last_line = line + len(blank) - 1
+        if self._options.all_rows or not blank.any():
+            yield columns, range(line, line + len(blank))
+            return
+        tidied.leave_out(int(blank.sum()), line + int(blank.argmax()))
+        if not blank.all():
+            kept = [Cells.of(cells.in_rows().filter(arrow.from_numpy(~blank))) for cells in columns]
+            yield kept, array("q", (line + np.flatnonzero(~blank)).astype(np.int64).tobytes())
 
     def notices(self) -> list[str]:
         """Complete once `batches` has run to its end."""
@@ -137,8 +152,7 @@ class DelimitedFile:
         """Whether the record is a row. If so, it is given the header's width."""
         tidied, cells, width = self._tidied, record.cells, len(self.header.headings)
         if record.blank and not (self._options.all_rows and width):
-            tidied.blank_rows += 1
-            tidied.first_blank_line = tidied.first_blank_line or record.line
+            tidied.leave_out(1, record.line)
             return False
         tidied.trimmed |= record.trimmed
         if record.last_line > record.line and width > 1 and not tidied.swallowing_line:
@@ -160,6 +174,11 @@ class DelimitedFile:
             f"{quoted(self._splitter.delimiter.join(record.cells))}. {remedy}, or pass --skip-line "
             f"{record.line} to leave it out. If the table was misread, pass --delimiter or --header-line."
         )
+
+
+def _transposed(records: list[Record]) -> _Rows:
+    columns = zip(*(record.cells for record in records), strict=True)
+    return [Cells.of(arrow.strings(cells)) for cells in columns], array("q", (r.line for r in records))
 
 
 def read_column(

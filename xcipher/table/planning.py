@@ -67,7 +67,7 @@ def why_text(column: Surveyed, bits: int) -> tuple[str, str]:
         elif stray.among_numbers or profile.present:
             advice += f" To compute on it, mend the cell or pass {flag('--missing', spot.cell[:60])}"
             advice += f" or --skip-line {spot.line}." if spot.line else "."
-            if spot.line and spot.row == 1:
+            if spot.line and spot.row <= 2:
                 advice += f" If that line names the columns, pass --header-line {spot.line}."
         elif _DECORATED_NUMBER.fullmatch(spot.cell):
             advice += " To compute on it, write bare numbers, with no unit and one decimal mark in the file."

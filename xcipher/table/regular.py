@@ -1,10 +1,12 @@
-"""The fast way through a block in which each line is one full row. It must agree with records.py."""
+"""The fast way through a block in which each line is one full row, or blank. It must agree with records.py."""
 
 import codecs
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import csv
 
 from xcipher.table import arrow
@@ -13,8 +15,15 @@ from xcipher.table.limits import MAX_FIELD_BYTES, MAX_ROW_BYTES
 from xcipher.table.records import Splitter
 
 
-def split_regular(block: bytes, splitter: Splitter, width: int) -> tuple[list[Cells], bool] | None:
-    """The columns and whether any cell was trimmed, or None if the block needs reading row by row."""
+class Regular(NamedTuple):
+    columns: list[Cells]
+    """With a row for every line, blank or not."""
+    blank: NDArray[np.bool_]
+    trimmed: bool
+
+
+def split_regular(block: bytes, splitter: Splitter, width: int) -> Regular | None:
+    """None if the block needs reading row by row."""
     quotes = splitter.quotes and b'"' in block
     # pyarrow would drop a leading byte-order mark, which here is part of a cell.
     if not width or len(block) > MAX_ROW_BYTES or block.startswith(codecs.BOM_UTF8):
@@ -50,7 +59,10 @@ def split_regular(block: bytes, splitter: Splitter, width: int) -> tuple[list[Ce
         if blank.any():
             blank &= (lengths == 0)[cells.codes]
         columns.append(cells)
-    return None if blank.any() else (columns, trimmed)
+    # pyarrow does not say whether an empty cell was quoted, or whether trimmed spaces were a blank row's.
+    if blank.any() and (trimmed or (quotes and b'""' in block)):
+        return None
+    return Regular(columns, blank, trimmed)
 
 
 def _simply_quoted(splitter: Splitter) -> str:
