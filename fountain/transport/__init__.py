@@ -4,6 +4,7 @@ with Server(("127.0.0.1", 0), key, bytes.upper, limit=1 << 20) as server:
     Client(server.address, key).request(b"hello", limit=1 << 20)  # b"HELLO"
 """
 
+from fountain.transport.blocks import warm_up
 from fountain.transport.client import Client
 from fountain.transport.errors import NoAnswerError, RemoteError, TooLargeError, TransportError
 from fountain.transport.files import receive, send
@@ -22,4 +23,5 @@ __all__ = [
     "parse_address",
     "receive",
     "send",
+    "warm_up",
 ]

@@ -8,11 +8,13 @@ import math
 import struct
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import chain, pairwise
 
 from fountain.decoder import Decoder
 from fountain.encoder import Encoder
 from fountain.errors import InputError
+from fountain.keys import generate_key
 from fountain.packet import PACKET_OVERHEAD
 from fountain.transport.errors import TooLargeError, TransportError
 from fountain.transport.udp import MAX_DATAGRAM
@@ -35,6 +37,19 @@ def blocks_of(message: bytes | bytearray | memoryview) -> Iterator[memoryview]:
     view = memoryview(message)
     view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
     return (view[start : start + BLOCK_SIZE] for start in range(0, len(view), BLOCK_SIZE))
+
+
+@cache
+def warm_up() -> None:
+    """Load the coder's compiled loops now rather than in the first request.
+
+    On a new installation this compiles them, which takes seconds, and saves them for other processes.
+    """
+    key = generate_key()
+    for length in (1, BLOCK_SIZE):
+        encoder, decoder = Encoder(key, bytes(length), symbol_size=SYMBOL_SIZE), Decoder(key)
+        while not decoder.extend(encoder.packets(encoder.needed)):
+            pass
 
 
 class _OpenBlock:

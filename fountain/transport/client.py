@@ -87,15 +87,16 @@ def connect(
                     f"no answer from {name} within {min(timeout, within):g} s. "
                     "Check that it is running, that UDP gets through, and that it has the same key."
                 )
-            hello = Greeting.hello(limit)
-            attempts[hello.session_id] = hello, time.monotonic()
-            line.send([hello.seal(key)])
+            # Two at a time: on a lossy link, waiting for a lost one is most of a small request's time.
+            hellos = [Greeting.hello(limit), Greeting.hello(limit)]
+            attempts |= {hello.session_id: (hello, time.monotonic()) for hello in hellos}
+            line.send([hello.seal(key) for hello in hellos])
             until = time.monotonic() + pause
             while welcome is None and (left := until - time.monotonic()) > 0:
                 if wait_for_server:
                     port.failure = None
                 welcome = _welcome_among(line.receive(left), key, attempts)
-            patience, pause = patience - pause, min(1.5 * pause, HEARTBEAT)
+            patience, pause = patience - pause, min(2 * pause, HEARTBEAT)
         port.failure = None
         rtt = time.monotonic() - attempts[welcome.session_id][1]
         session = Session(key, welcome, is_client=True)

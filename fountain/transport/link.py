@@ -121,15 +121,15 @@ class Link:
                 raise NoAnswerError("the peer answers, but no data reaches it. Is the MTU below 1,280?")
             allowance = pacer.allowance(now)
             if allowance and (bodies := outbound.draw(allowance, pacer.loss)):
-                numbers = self._transmit(Kind.DATA, bodies)
                 last_sent, probes, pause = time.monotonic(), 0, 0.0
+                numbers = self._transmit(Kind.DATA, bodies)
                 outbound.sent(numbers)
-                pacer.sent(len(numbers), numbers[-1], last_sent)
-            elif not allowance and pacer.room > 0:
-                pause = min(HEARTBEAT, max(0.001, 1 / pacer.rate))
+                pacer.sent(numbers, last_sent)
+            elif not allowance and pacer.has_room:
+                pause = min(HEARTBEAT, pacer.pause)
             elif (pause := last_sent + _probe_after(pacer.rtt, probes) - now) <= 0:
                 # The last packets or their acknowledgement may be lost. A later number settles them.
-                pacer.sent(0, self._transmit(Kind.PING, [b""])[0], now)
+                pacer.sent(self._transmit(Kind.PING, [b""]), now)
                 last_sent, probes = now, probes + 1
             self._listen(pause)
         self._sending = None

@@ -122,7 +122,8 @@ class Listener:
                 elif session_id in self._invitations:
                     self._admit(session_id, datagrams, peer)
                 else:
-                    self._invite(datagrams[0], peer)
+                    for datagram in datagrams:
+                        self._invite(datagram, peer)
 
     def _invite(self, datagram: bytes, peer: Peer) -> None:
         hello = Greeting.open(self._key, datagram)

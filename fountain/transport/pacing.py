@@ -41,42 +41,52 @@ class Pacer:
         self._losses: deque[float] = deque(maxlen=_ROUNDS_REMEMBERED)
         self._starting = True
         self._plateau, self._flat_rounds = 0.0, 0
-        self._phase = 0
-        self._flights: deque[tuple[int, float]] = deque()  # The last number of each batch, and its time.
-        self._sent = self._settled = 0
+        self._phase = 1
+        self._flights: deque[tuple[range, float]] = deque()  # The numbers of each batch, and its time.
+        self._first = self._sent = self._settled = 0
         self._round: _Mark | None = None
         self._credit, self._credit_at = float(_FEWEST_IN_FLIGHT), now
+        self._unused, self._had_room = 0.0, True  # What could have been sent in this round, and was not.
         self._set_rate()
 
     def allowance(self, now: float) -> int:
-        """How many datagrams may leave now."""
-        burst = max(4.0, self.rate * 0.002)
-        if self._credit < burst:
-            self._credit = min(burst, self._credit + (now - self._credit_at) * self.rate)
-        self._credit_at = now
-        return max(0, min(int(self._credit), self.room, MAX_BATCH))
+        """How many datagrams may leave now: a batch or none, since every batch has a fixed cost."""
+        earned = self._credit + (now - self._credit_at) * self.rate
+        self._credit = min(earned, max(self._credit, 2 * self._batch, self.rate * 0.002))
+        if self._had_room:
+            self._unused += earned - self._credit
+        self._credit_at, self._had_room = now, self.has_room
+        return min(int(self._credit), MAX_BATCH) if self.has_room and self._credit >= self._batch else 0
 
     @property
-    def room(self) -> int:
-        """How many more may be in flight. One that a later one has overtaken is in flight no more."""
-        return self._window - (self._sent - self._settled)
+    def has_room(self) -> bool:
+        """Whether more may be in flight. One that a later one has overtaken is in flight no more."""
+        proven = max(0, self._settled - self._first)  # At first the window only doubles each round trip.
+        return self._sent - self._settled < min(self._window, _FEWEST_IN_FLIGHT + proven)
 
-    def sent(self, count: int, last_number: int, now: float) -> None:
+    @property
+    def pause(self) -> float:
+        """Seconds until the rate allows the next batch."""
+        return max(0.0, self._batch - self._credit) / self.rate
+
+    def sent(self, numbers: range, now: float) -> None:
         if not self._sent:
-            self._settled = last_number - count
-        self._credit -= count
-        self._sent = last_number
-        self._flights.append((last_number, now))
+            self._first = numbers.start
+            self._settled = max(self._settled, numbers.start - 1)
+        self._credit -= len(numbers)
+        self._sent = numbers[-1]
+        self._flights.append((numbers, now))
+        self._had_room = self.has_room
 
     def acknowledged(self, highest: int, received: int, now: float) -> None:
-        if highest <= self._settled or not self._flights:
+        if highest <= self._settled:
             return
-        self._settled = min(highest, self._sent)
-        while len(self._flights) > 1 and self._flights[0][0] < highest:
+        self._settled = highest
+        while self._flights and self._flights[0][0].stop <= highest:
             self._flights.popleft()
-        last_number, sent_at = self._flights[0]
-        if last_number <= highest:
-            self._flights.popleft()
+        if not self._flights or highest not in self._flights[0][0]:
+            return  # It was a heartbeat, whose time is not kept.
+        sent_at = self._flights[0][1]
         self._measure_rtt(now - sent_at, now)
         mark = _Mark(now, highest, received, sent_at)
         if self._round is None:
@@ -100,26 +110,38 @@ class Pacer:
         loss = max(0.0, 1 - arrived / (end.highest - start.highest))
         # Acknowledgements can bunch up, but a path cannot deliver faster than it was fed.
         rate = arrived / max(end.time - start.time, end.sent_at - start.sent_at)
-        grew = rate > 1.2 * max(self._delivery_rates)
-        if not self._losses:
-            self._delivery_rates.clear()  # The first guess has served.
-        self._delivery_rates.append(rate)
+        unused, self._unused = self._unused, 0.0
+        congested = loss > self._random_loss + 0.15
         self._losses.append(loss)
         self.loss = loss if len(self._losses) == 1 else (self.loss + loss) / 2
+        # A sender that was short of data or of processor time has learnt nothing about the path's limit.
+        if rate > max(self._delivery_rates) or congested or unused < arrived / 4:
+            self._learn(rate, loss, end.time - start.time)
+        self._set_rate()
+
+    def _learn(self, rate: float, loss: float, duration: float) -> None:
+        best = max(self._delivery_rates)
+        if not self._plateau:
+            self._delivery_rates.clear()  # The first guess has served.
+        # When a path slows down, its queue stretches the rounds. The old rate must not last the longer.
+        stretch = int(duration / max(0.1, 2 * self._least_rtt)) if rate < best / 2 else 0
+        self._delivery_rates.extend([rate] * min(1 + stretch, _ROUNDS_REMEMBERED))
         if self._starting:
             self._flat_rounds += 1
             if rate > 1.25 * self._plateau:
                 self._plateau, self._flat_rounds = rate, 0
             self._starting = self._flat_rounds < 3 and loss < 0.5
-            self._phase = 1
         else:
-            self._phase = 0 if grew else (self._phase + 1) % len(_GAINS)
-        self._set_rate()
+            self._phase = 0 if rate > 1.2 * best else (self._phase + 1) % len(_GAINS)
+
+    @property
+    def _random_loss(self) -> float:
+        return min(min(self._losses, default=0.0), _MOST_RANDOM_LOSS)
 
     def _set_rate(self) -> None:
-        random_loss = min(min(self._losses, default=0.0), _MOST_RANDOM_LOSS)
-        path = max(self._delivery_rates) / (1 - random_loss)
+        path = max(self._delivery_rates) / (1 - self._random_loss)
         gain = _START_GAIN if self._starting else _GAINS[self._phase]
         self.rate = max(gain * path, 4 / max(self.rtt, 0.02))
+        self._batch = min(max(self.rate * 0.004, 8), MAX_BATCH)
         window = path * (max(gain, 2) * self._least_rtt + _QUEUE_ALLOWED)
-        self._window = int(min(max(window, _FEWEST_IN_FLIGHT), _MOST_IN_FLIGHT))
+        self._window = min(max(window, _FEWEST_IN_FLIGHT), _MOST_IN_FLIGHT)

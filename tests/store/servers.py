@@ -27,13 +27,16 @@ class S3Server:
 
 
 @contextmanager
-def rclone_s3(home, access_key="TESTACCESSKEY1", secret_key="test+secret/key1"):
-    """Run `rclone serve s3` on `home/buckets`. Files written there directly are seen at once."""
+def rclone_s3(home, access_key="TESTACCESSKEY1", secret_key="test+secret/key1", cache_seconds=0):
+    """Run `rclone serve s3` on `home/buckets`.
+
+    It sees files written there directly after `cache_seconds`. With 0, it lists large folders very slowly.
+    """
     folder, log = home / "buckets", home / "rclone.log"
     folder.mkdir(parents=True)
     rclone = shutil.which("rclone", path=Path(sys.executable).parent) or "rclone"
     command = [rclone, "serve", "s3", folder, "--addr", "127.0.0.1:0", "--config", home / "rclone.conf"]
-    command += ["--auth-key", f"{access_key},{secret_key}", "--dir-cache-time", "0s"]
+    command += ["--auth-key", f"{access_key},{secret_key}", "--dir-cache-time", f"{cache_seconds}s"]
     with log.open("wb") as output:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
     try:

@@ -16,11 +16,12 @@ def serve(
     ] = "127.0.0.1:7420",
 ) -> None:
     """Run a chunk server until it is stopped. Prints its address when it is ready."""
-    from fountain.transport import format_address
+    from fountain.transport import format_address, warm_up
     from xcipher.store.drivers.chunk_server import chunk_server
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), chunk_server(folder, listen, key) as server:
+        warm_up()
         address = format_address(server.address)
         typer.echo(f"Serving. Its store is falcon://{address}?key=FILE, with a copy of the key.", err=True)
         typer.echo(address)

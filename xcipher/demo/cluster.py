@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from fountain import FountainError, generate_key, save_key
-from fountain.transport import Address, format_address, parse_address
+from fountain.transport import Address, format_address, parse_address, warm_up
 from fountain.transport.relay import Relay
 from xcipher.errors import StoreError, XCipherError
 from xcipher.store.drivers.chunk_server import chunk_server
@@ -39,6 +39,7 @@ class ServerProcess:
         self._process: subprocess.Popen[str] | None = None
 
     def __enter__(self) -> Self:
+        warm_up()  # Or on a new installation every server compiles the same loops at once.
         self.folder.mkdir(parents=True, exist_ok=True)
         if not self.key_file.exists():
             save_key(generate_key(), self.key_file)

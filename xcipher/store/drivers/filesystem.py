@@ -1,7 +1,6 @@
 """A store on any file system that fsspec knows."""
 
 import json
-import os
 import re
 import secrets
 from collections.abc import Iterator
@@ -12,27 +11,26 @@ import fsspec
 from xcipher.errors import InputError, StoreError
 from xcipher.store.base import Bytes
 from xcipher.store.drivers.keys import is_key
-from xcipher.store.drivers.urls import describe, resolve_options, scheme_of, split_options
+from xcipher.store.drivers.retry import TransientError
+from xcipher.store.drivers.urls import resolve_options, scheme_of, split_options
 
 # These replace a value in one step, and have no folders and no rename.
 _OBJECT_STORES = {"abfs", "az", "gcs", "gs", "memory", "oci", "oss"}
-_CACHES = {"blockcache", "cached", "filecache", "simplecache"}
 
 
 def canonical(url: str) -> str:
-    location, _ = split_options(url)
-    for protocol in scheme_of(url).split("::"):
-        if protocol in _CACHES:
-            raise InputError(f"{describe(url)} is a cache, and would hide a lost value; drop '{protocol}::'")
-        try:
-            fsspec.get_filesystem_class(protocol)
-        except ValueError:
-            raise InputError(f"no kind of store is called {protocol}://; see docs/stores.md") from None
-        except ImportError as error:
-            raise InputError(f"{protocol}:// needs a package that is missing: {error}") from None
-    # A chain can end in a local path.
-    absolute = re.sub(r"(?<=::file://).*", lambda path: os.path.abspath(path[0]), location)
-    return absolute + url[len(location) :]
+    split_options(url)
+    scheme = scheme_of(url)
+    if re.search(r"::[\w+.-]+://", url):
+        # What fsspec chains are caches, which would hide a lost value, and archives, which are read-only.
+        raise InputError("a store cannot be a chain of URLs; name the file system at its end")
+    try:
+        fsspec.get_filesystem_class(scheme)
+    except ValueError:
+        raise InputError(f"no kind of store is called {scheme}://; see docs/stores.md") from None
+    except ImportError as error:
+        raise InputError(f"{scheme}:// needs a package that is missing: {error}") from None
+    return url
 
 
 def _typed(value: str) -> object:
@@ -72,8 +70,12 @@ class FsspecStore:
             path = self._path(key)
             details = self._fs.info(path)
             if details["type"] == "file":
+                size = details["size"]
                 # Object stores refuse any range of an empty value.
-                return bytes(self._fs.cat_file(path, start=0, end=limit + 1)) if details["size"] else b""
+                value = bytes(self._fs.cat_file(path, start=0, end=min(size, limit) + 1)) if size else b""
+                if len(value) != min(size, limit + 1):
+                    raise TransientError(f"{key} changed while it was read")
+                return value
         self._check_reachable()
         return None
 

@@ -6,7 +6,6 @@ on them caches listings, reads without a bound, and reports a missing bucket as 
 
 import logging
 import re
-from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -128,8 +127,12 @@ class S3Store:
             position = {"ContinuationToken": page["NextContinuationToken"]}
 
     def delete(self, key: str) -> None:
-        with suppress(_NoSuchKeyError):
+        try:
             self._request("delete_object", Key=self._root + key)
+        except StoreError:
+            # Servers that keep objects in real folders fail on a key that is only the prefix of others.
+            if self.get(key, 0) is not None:
+                raise
 
     def _request(self, method: str, **arguments: object) -> Any:
         try:

@@ -47,10 +47,10 @@ def describe(address: str) -> str:
     """The address with no credentials and no control characters, for messages."""
     if scheme := scheme_of(address):
         location, _, query = address.partition("://")[2].partition("?")
-        if ":" in location and "@" in query and "@" not in location and scheme != "falcon":
+        if ":" in location and "@" in query and scheme != "falcon":
             location = "..."  # The `?` may be inside a password.
         address = f"{scheme}://{location.rpartition('@')[2]}"
         # Two S3 stores may differ in nothing but their endpoint.
-        if endpoint := re.search(r"(?:^|&)endpoint=https?://([^&]*)", unquote(query)):
-            address += f" at {endpoint[1].rpartition('@')[2].partition('/')[0].partition('?')[0]}"
+        if endpoint := re.search(r"(?:^|&)endpoint=([^&]*)", query):
+            address += " at " + re.split("[/?]", re.split("://|@", unquote(endpoint[1]))[-1])[0]
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in address)
