@@ -47,7 +47,8 @@ def local_pool(jobs: int | None = None) -> Executor:
         timeout=60,
         initializer=_exit_with,
         initargs=(os.getpid(),),
-        env={"OPENBLAS_NUM_THREADS": "1"},
+        # Keys and caches are no leak, and a worker that loky restarted for them would only load them again.
+        env={"OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
     )
     return pool
 

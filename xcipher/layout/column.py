@@ -73,7 +73,8 @@ class ColumnLayout(Layout):
         t, zero = self.parameters.t, np.zeros(2 * self.m, np.int64)
 
         def combine(_: Cell, added: list[Slots], subtracted: list[Slots]) -> Slots:
-            return (sum(added, zero) - sum(subtracted, zero) + t // 2) % t - t // 2
+            total: Slots = sum(added, zero) - sum(subtracted, zero)
+            return (total + t // 2) % t - t // 2
 
         known = {Cell(row, j): rows[:, row] for j, rows in columns.items() for row in range(self.n)}
         cells = run_plan(plan, known, combine)

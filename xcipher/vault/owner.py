@@ -1,7 +1,7 @@
 """The owner's view of a vault."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ from xcipher.vault.creation import create_vault, restore_evaluator
 from xcipher.vault.dataset import Dataset
 from xcipher.vault.decryption import Streams
 from xcipher.vault.output import output_file
-from xcipher.vault.owner_keys import OwnerKeys
+from xcipher.vault.owner_keys import OwnerKeys, Passphrase
 from xcipher.vault.role import Evaluator, PathLike, Role
 from xcipher.vault.session import EVALUATOR, OWNER, Progress, Session, log, open_session
 
@@ -31,7 +31,7 @@ class Vault(Role):
         self,
         path: PathLike,
         *,
-        passphrase: str | Callable[[], str | None] | None = None,
+        passphrase: Passphrase = None,
         jobs: int | None = None,
         executor: Any = None,
         progress: Progress | None = None,
@@ -61,10 +61,7 @@ class Vault(Role):
 
     @cached_property
     def _keys(self) -> OwnerKeys:
-        folder, passphrase = self._setup.path / OWNER, self._passphrase
-        if callable(passphrase):
-            passphrase = passphrase() if OwnerKeys.is_locked(folder) else None
-        return OwnerKeys.load(folder, self._setup.config(), passphrase)
+        return OwnerKeys.load(self._setup.path / OWNER, self._setup.config(), self._passphrase)
 
     def _ensure_evaluator(self) -> None:
         if not (self._setup.path / EVALUATOR).exists():

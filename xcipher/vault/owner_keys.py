@@ -2,6 +2,7 @@
 
 import secrets
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -19,18 +20,40 @@ from xcipher.store.sealing import Seal, certify, public_key_of
 from xcipher.store.shards import digest
 from xcipher.vault.config import PRIVATE, Config
 
+Passphrase = str | Callable[[], str | None] | None
+
 SECRETS = Format(b"XCSK", "secret key file")
 SECRETS_FILE = "secret.key"
-_SALT, _NONCE, _SIGNING_KEY, _LENGTH = 16, 12, 32, 4
-_HEAD = PREFIX_SIZE + 1 + _SALT + _NONCE
+_UNLOCKED, _LOCKED = SECRETS.prefix + b"\0", SECRETS.prefix + b"\1"
+_SALT, _NONCE, _CHECKSUM, _SIGNING_KEY, _LENGTH = 16, 12, 32, 32, 4
 
 
-def _cipher(passphrase: str | None, salt: bytes) -> AESGCM:
-    """With no passphrase the key is public, and the cipher serves only to detect damage."""
-    if passphrase is None:
-        return AESGCM(salt)
+def _cipher(passphrase: str, salt: bytes) -> AESGCM:
     text = unicodedata.normalize("NFC", passphrase).encode(errors="surrogateescape")
     return AESGCM(Scrypt(salt, 32, n=1 << 17, r=8, p=1).derive(text))
+
+
+def _protect(body: bytes, passphrase: str | None) -> bytes:
+    if passphrase is None:
+        return _UNLOCKED + blake3(body).digest() + body
+    salt, nonce = secrets.token_bytes(_SALT), secrets.token_bytes(_NONCE)
+    return _LOCKED + salt + nonce + _cipher(passphrase, salt).encrypt(nonce, body, _LOCKED)
+
+
+def _unprotect(data: bytes, passphrase: str | None, path: Path) -> bytes:
+    SECRETS.strip(data[:PREFIX_SIZE], str(path))
+    head, rest = data[: len(_LOCKED)], data[len(_LOCKED) :]
+    if head == _UNLOCKED and blake3(rest[_CHECKSUM:]).digest() == rest[:_CHECKSUM]:
+        return rest[_CHECKSUM:]
+    if head != _LOCKED:
+        raise IntegrityError(f"{path} is damaged. Restore owner/ from its backup.")
+    if passphrase is None:
+        raise WrongKeyError("the secret key is locked. Give its passphrase, or set XCIPHER_PASSPHRASE.")
+    salt, nonce, locked = rest[:_SALT], rest[_SALT : _SALT + _NONCE], rest[_SALT + _NONCE :]
+    try:
+        return _cipher(passphrase, salt).decrypt(nonce, locked, _LOCKED)
+    except (InvalidTag, ValueError):
+        raise WrongKeyError(f"wrong passphrase, or {path} is damaged.") from None
 
 
 @lru_cache(maxsize=2)
@@ -66,38 +89,17 @@ class OwnerKeys:
         )
 
     def save(self, folder: Path, passphrase: str | None) -> None:
-        salt, nonce = secrets.token_bytes(_SALT), secrets.token_bytes(_NONCE)
-        head = SECRETS.prefix + bytes([passphrase is not None]) + salt + nonce
-        body = (
-            self.signing
-            + len(self.data.secret).to_bytes(_LENGTH, "little")
-            + self.data.secret
-            + self.data.public
-        )
-        write_file(
-            folder / SECRETS_FILE, head + _cipher(passphrase, salt).encrypt(nonce, body, head), PRIVATE
-        )
-
-    @staticmethod
-    def is_locked(folder: Path) -> bool:
-        with open(folder / SECRETS_FILE, "rb") as file:
-            return file.read(_HEAD)[PREFIX_SIZE : PREFIX_SIZE + 1] == b"\1"
+        length = len(self.data.secret).to_bytes(_LENGTH, "little")
+        body = self.signing + length + self.data.secret + self.data.public
+        write_file(folder / SECRETS_FILE, _protect(body, passphrase), PRIVATE)
 
     @classmethod
-    def load(cls, folder: Path, config: Config, passphrase: str | None) -> "OwnerKeys":
+    def load(cls, folder: Path, config: Config, passphrase: Passphrase) -> "OwnerKeys":
         path = folder / SECRETS_FILE
         data = path.read_bytes()
-        SECRETS.strip(data[:PREFIX_SIZE], str(path))
-        head, locked = data[:_HEAD], cls.is_locked(folder)
-        if locked and passphrase is None:
-            raise WrongKeyError("the secret key is locked. Give its passphrase, or set XCIPHER_PASSPHRASE.")
-        try:
-            cipher = _cipher(passphrase if locked else None, head[-_NONCE - _SALT : -_NONCE])
-            body = cipher.decrypt(head[-_NONCE:], data[_HEAD:], head)
-        except (InvalidTag, ValueError):
-            if locked:
-                raise WrongKeyError(f"wrong passphrase, or {path} is damaged.") from None
-            raise IntegrityError(f"{path} is damaged. Restore owner/ from its backup.") from None
+        if callable(passphrase):
+            passphrase = passphrase() if data.startswith(_LOCKED) else None
+        body = _unprotect(data, passphrase, path)
         start = _SIGNING_KEY + _LENGTH
         end = start + int.from_bytes(body[_SIGNING_KEY:start], "little")
         keys = cls(config, DataKeys(config.parameters, body[start:end], body[end:]), body[:_SIGNING_KEY])

@@ -1,0 +1,107 @@
+"""Checks, repairs and computations on a real Dask scheduler with worker processes."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+from benchmarks.dask_cluster import DaskCluster
+from tests.vaults import home, layout_of, lose, xcipher
+from xcipher import Vault
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with DaskCluster(tmp_path_factory.mktemp("dask"), workers=2) as cluster:
+        yield cluster
+
+
+def loaded_keys(cluster):
+    """For each worker, the identity of every key that it has loaded."""
+
+    def look():
+        from xcipher.ops.site import _evaluators
+
+        return [(id(e), name, id(key)) for e in _evaluators.values() for name, key in e._loaded.items()]
+
+    return {worker: set(map(tuple, keys)) for worker, keys in cluster.client.run(look).items()}
+
+
+def test_the_cluster_listens_on_loopback_only(cluster):
+    sockets = [
+        each for process in cluster._processes for each in psutil.Process(process.pid).net_connections()
+    ]
+    assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+
+
+def test_workers_do_the_work_and_see_no_secret(quick_vault, cluster, monkeypatch):
+    sent, client = [], cluster.client
+    submit, register = client.submit, client.register_plugin
+    monkeypatch.setattr(
+        client, "submit", lambda task, **k: sent.append(pickle.dumps(task)) or submit(task, **k)
+    )
+    monkeypatch.setattr(
+        client, "register_plugin", lambda p, **k: sent.append(pickle.dumps(p)) or register(p, **k)
+    )
+    vault = Vault(home(quick_vault), executor=client)
+    x = np.random.default_rng(0).integers(0, 16, layout_of(vault).capacity + 1)
+    a = vault.put(x, "x")
+    vault.refresh()
+    assert np.array_equal(vault.get("x"), x) and not sent
+
+    lose(vault, 0, 2)
+    for work in (
+        lambda: not vault.check().healthy,
+        lambda: vault.repair().healthy,
+        lambda: (2 * a).save("y").name,
+    ):
+        before = len(sent)
+        assert work() and len(sent) > before
+    assert a.dot(a) == int(x @ x) and np.array_equal(vault.get("y"), 2 * x)
+
+    keys, everything = vault._keys, b"".join(sent)
+    with vault.evaluator()._session() as session:
+        hidden = [keys.data.secret[200:232], keys.signing, session.seal.signing_key, session.seal.catalog_key]
+    assert not any(secret in everything for secret in [*hidden, x[:16].tobytes()])
+    assert everything.count(keys.data.public[200:232]) == 1  # found, and sent once
+
+    before = loaded_keys(cluster)
+    assert a.dot(a) == int(x @ x)
+    after = loaded_keys(cluster)
+    assert any(before.values()) and all(before[worker] <= after[worker] for worker in before)
+
+
+def test_the_scheduler_option(new_vault, cluster):
+    vault = new_vault("cell")
+    vault.put(np.eye(2, dtype=int) * 3, "m")
+    lose(vault, 1)
+    option = ["--vault", home(vault), "--scheduler", cluster.address]
+    xcipher(".", "repair", *option)
+    xcipher(".", "matmul", "m", "m", "--name", "p", *option)
+    assert xcipher(".", "sum", "p", *option).stdout == "18\n"
+
+
+def test_a_worker_killed_in_the_middle_of_a_job(new_vault, cluster):
+    vault = new_vault("cell")
+    x = np.arange(12 * layout_of(vault).capacity) % 1000
+    vault.put(x, "x")
+
+    def kill_one(label, done, total):
+        if done == 2:
+            cluster.kill_worker(0)
+
+    a = Vault(home(vault), executor=cluster.client, progress=kill_one)["x"]
+    (a * a).save("square")
+    assert len(cluster.workers) == 1
+    cluster.add_worker()
+    assert vault.check().healthy and np.array_equal(vault.get("square"), x * x)
+
+
+def test_any_executor_can_stand_in(quick_vault):
+    quick_vault.put(np.arange(9), "x")
+    lose(quick_vault, 4)
+    with ThreadPoolExecutor(2) as pool:
+        vault = Vault(home(quick_vault), executor=pool)
+        assert vault.repair().healthy and vault["x"].sum() == 36
