@@ -80,7 +80,7 @@ def connect(
         line = _Line(port, name)
         # The server answers no HELLO twice, so each attempt is a new one.
         attempts: dict[bytes, tuple[Greeting, float]] = {}
-        patience, pause, welcome = min(timeout, within), 0.01, None
+        patience, pause, welcome = min(timeout, within), 0.004, None
         while welcome is None:
             if patience <= 0:
                 raise NoAnswerError(
@@ -96,7 +96,7 @@ def connect(
                 if wait_for_server:
                     port.failure = None
                 welcome = _welcome_among(line.receive(left), key, attempts)
-            patience, pause = patience - pause, min(2 * pause, HEARTBEAT)
+            patience, pause = patience - pause, min(2.5 * pause, HEARTBEAT)
         port.failure = None
         rtt = time.monotonic() - attempts[welcome.session_id][1]
         session = Session(key, welcome, is_client=True)

@@ -129,7 +129,7 @@ class Link:
                 pause = min(HEARTBEAT, pacer.pause)
             elif (pause := last_sent + _probe_after(pacer.rtt, probes) - now) <= 0:
                 # The last packets or their acknowledgement may be lost. A later number settles them.
-                pacer.sent(self._transmit(Kind.PING, [b""]), now)
+                pacer.sent(self._transmit(Kind.PING, [b""] * 2), now)
                 last_sent, probes = now, probes + 1
             self._listen(pause)
         self._sending = None
@@ -165,7 +165,8 @@ class Link:
         self._silence = 0.0
         self._report = self._current_report()
         if asked:
-            self._transmit(Kind.ACK, [self._report])
+            # On a link that has lost anything, twice: a lost one can leave the sender waiting.
+            self._transmit(Kind.ACK, [self._report] * (1 + (session.received < session.highest)))
 
     def _take(self, datagrams: list[bytes]) -> bool:
         """Act on each datagram, and return whether any asks for an acknowledgement."""
@@ -208,7 +209,7 @@ class Link:
 
 
 def _probe_after(rtt: float, probes: int) -> float:
-    return min(HEARTBEAT, (1.5 * rtt + 0.002) * 1.5 ** min(probes, 20))
+    return min(HEARTBEAT, (1.5 * rtt + 0.001) * 1.5 ** min(probes, 20))
 
 
 def _as_error(body: bytes) -> TransportError:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 from fountain.errors import FountainError
 from fountain.keys import check_key
-from fountain.transport.errors import NoAnswerError
+from fountain.transport.errors import NoAnswerError, TransportError
 from fountain.transport.link import Link, check_settings, farewell
 from fountain.transport.udp import MAX_DATAGRAM, Address, Peer, Port
 from fountain.transport.wire import SESSION_ID, Greeting, Kind, Session
@@ -108,8 +108,9 @@ class Listener:
 
     def wait(self) -> None:
         """Block until another thread leaves the `with` block, or a signal such as Ctrl-C raises."""
-        while self._dispatcher.is_alive():
-            self._stopping.wait(0.5)
+        while not self._stopping.wait(0.5):
+            if not self._dispatcher.is_alive() and not self._stopping.is_set():
+                raise TransportError("the server has stopped after an internal error.")
 
     def _dispatch(self) -> None:
         session_of = operator.itemgetter(SESSION_ID)
