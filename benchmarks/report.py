@@ -58,3 +58,9 @@ def race(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
         work()
     laps = [[seconds(work) for work in contenders] for _ in range(rounds)]
     return [statistics.median(times) for times in zip(*laps, strict=True)]
+
+
+def expect(condition: object, what: str) -> None:
+    """A time counts only if the answer was right."""
+    if not condition:
+        raise RuntimeError(f"wrong result from {what}")

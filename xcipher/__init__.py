@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from xcipher.vault.dataset import Dataset
     from xcipher.vault.health import Report
     from xcipher.vault.owner import Vault
+    from xcipher.vault.psi import evaluate_psi_query, reveal_psi_result, store_psi_query
     from xcipher.vault.role import Evaluator
 
 __all__ = [
@@ -41,7 +42,10 @@ __all__ = [
     "Vault",
     "WrongKeyError",
     "XCipherError",
+    "evaluate_psi_query",
     "intersect",
+    "reveal_psi_result",
+    "store_psi_query",
 ]
 
 _HOMES = {
@@ -53,7 +57,10 @@ _HOMES = {
     "ReadOptions": "table.options",
     "Report": "vault.health",
     "Vault": "vault.owner",
+    "evaluate_psi_query": "vault.psi",
     "intersect": "psi",
+    "reveal_psi_result": "vault.psi",
+    "store_psi_query": "vault.psi",
 }
 
 if not TYPE_CHECKING:

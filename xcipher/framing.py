@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from blake3 import blake3
+
 from xcipher.errors import IntegrityError
 
 if TYPE_CHECKING:
@@ -35,11 +37,18 @@ def from_json(kind: type[Record], data: bytes | str, what: str) -> Record:
     return record
 
 
+def _checksum(fields: object) -> str:
+    return blake3(json.dumps(fields, sort_keys=True).encode()).hexdigest(16)
+
+
 @dataclass(frozen=True)
 class Format:
+    """A JSON file that is not meant to be edited is `checksummed`."""
+
     magic: bytes
     noun: str
     version: int = 1
+    checksummed: bool = False
 
     @property
     def prefix(self) -> bytes:
@@ -58,8 +67,10 @@ class Format:
         return data[PREFIX_SIZE:]
 
     def dump(self, record: object) -> bytes:
-        fields = {"magic": self.magic.decode(), "version": self.version, **json.loads(to_json(record))}
-        return json.dumps(fields, indent=1).encode() + b"\n"
+        fields = json.loads(to_json(record))
+        head = {"magic": self.magic.decode(), "version": self.version}
+        tail = {"checksum": _checksum(fields)} if self.checksummed else {}
+        return json.dumps(head | fields | tail, indent=1).encode() + b"\n"
 
     def load(self, kind: type[Record], data: bytes, what: str) -> Record:
         try:
@@ -67,4 +78,6 @@ class Format:
             self._check(fields.pop("magic", None), fields.pop("version", None), what)
         except (ValueError, TypeError, AttributeError, RecursionError):
             raise IntegrityError(f"{what} is damaged: it is not the JSON of a {self.noun}.") from None
+        if self.checksummed and fields.pop("checksum", None) != _checksum(fields):
+            raise IntegrityError(f"{what} is damaged: its checksum does not match.")
         return from_json(kind, json.dumps(fields), what)

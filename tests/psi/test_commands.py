@@ -47,6 +47,11 @@ def test_run_prints_the_common_items_and_reports_the_bound():
     assert float(result.stderr.split("at most 2^-")[1].rstrip(".\n")) >= 40
 
 
+def test_a_guessed_encoding_is_reported():
+    result = invoke("run", write("s", "café\nb", "cp1252"), write("r", "café"))
+    assert result.stdout == "café\n" and "--encoding" in result.stderr
+
+
 def test_json_holds_the_items_the_bound_and_the_traffic():
     report = json.loads(
         invoke("run", write("s", "a\nb"), write("r", "B\nc\nd"), "--json", "--fold-case").stdout

@@ -2,7 +2,6 @@
 
 import random
 import secrets
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
@@ -28,7 +27,7 @@ fsspec.register_implementation("otherdisk", OtherDisk, clobber=True)
 
 @pytest.fixture(scope="module")
 def s3(tmp_path_factory):
-    with rclone_s3(tmp_path_factory.mktemp("s3"), cache_seconds=1) as server:
+    with rclone_s3(tmp_path_factory.mktemp("s3")) as server:
         server.url("bucket")
         yield server
 
@@ -45,7 +44,7 @@ def place(request, tmp_path):
     name = secrets.token_hex(6)
     if request.param == "s3":
         server = request.getfixturevalue("s3")
-        return parse_address(server.url("bucket", name)), server.folder / "bucket" / name
+        return parse_address(server.url("bucket", name)), None
     if request.param == "falcon":
         server = request.getfixturevalue("falcon")
         if server.folder.exists():
@@ -119,8 +118,6 @@ def test_a_listing_goes_past_a_thousand_keys(place, store):
             (folder / key).write_bytes(b"x")
         else:
             store.put(key, b"x")
-    if place[0].startswith("s3:"):
-        time.sleep(1.1)  # Until the server looks at its disk again.
     assert store.list("many/") == dict.fromkeys(keys, 1)
 
 

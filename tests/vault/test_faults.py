@@ -100,7 +100,7 @@ def test_every_kth_store_call(quick_vault, name, fatal, tmp_path, monkeypatch):
         shutil.rmtree(tmp_path / "trial")
         if saboteur.calls < k:
             break
-    assert k > 10
+    assert k > 6  # Even a repair writes a label, a shard and a manifest to each of two servers.
 
 
 def test_a_read_only_server(quick_vault, monkeypatch):

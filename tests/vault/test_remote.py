@@ -28,8 +28,10 @@ def test_kinds_of_store_mix_and_credentials_stay_out_of_sight(tmp_path):
         ]
         vault = Vault.create(tmp_path / "vault", servers=stores)
         vault.put(VALUES, "x")
-        for folder in [*chunks.folder.glob("[!.]*"), *(s3.folder / "one").iterdir()]:
+        for folder in chunks.folder.glob("[!.]*"):
             shutil.rmtree(folder)
+        for key in s3.client().find("one"):
+            s3.client().rm_file(key)
         assert vault.evaluator().repair().rebuilt_shards == 2
         for folder in "ab":
             shutil.rmtree(tmp_path / folder)

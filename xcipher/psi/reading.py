@@ -14,15 +14,19 @@ def read_items(
     path: Path, column: str | None, options: ReadOptions, notify: Callable[[str], None]
 ) -> Iterator[str]:
     """A column's cells, or else the lines. An empty one is a missing value, which must match nothing."""
+
+    def about_file(notice: str) -> None:
+        notify(f"{quoted(str(path))}: {notice}")
+
     if column is not None:
-        return filter(None, table.read_column(path, column, options))
+        return filter(None, table.read_column(path, column, options, about_file))
     if replace(options, encoding=None, keep_spaces=False).asks_for_table:
         raise InputError(f"without --column, {quoted(str(path))} is read as lines. Name a column of it.")
     if path.suffix.lower() in (".csv", ".tsv"):
         notify(
             f"Each whole line of {quoted(str(path))} is an item, the first too. Pass --column for a column."
         )
-    lines = table.read_lines(path, options)
+    lines = table.read_lines(path, options, about_file)
     return filter(None, lines if options.keep_spaces else _trimmed(lines, path, notify))
 
 

@@ -81,7 +81,10 @@ class Attempt:
         """No manifest was written, so nothing can refer to this attempt's shards."""
         with suppress(OSError, XCipherError):
             self._note(self._record.merged(Record(self.name, void=(self.id,))))
-            sweep(self._catalog, self.dataset, None, all_heard=False)
+            if not sweep(self._catalog, self.dataset, None, all_heard=False):
+                self._note(
+                    replace(self._record, void=tuple(each for each in self._record.void if each != self.id))
+                )
 
 
 @contextmanager

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from xcipher.errors import IntegrityError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.store.manifest import Rank, rank_of
 
-LEDGER = Format(b"XCLG", "ledger")
+LEDGER = Format(b"XCLG", "ledger", checksummed=True)
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class _File:
     datasets: dict[str, Record]
 
 
+def _read(path: Path) -> dict[str, Record]:
+    try:
+        return LEDGER.load(_File, path.read_bytes(), str(path)).datasets
+    except IntegrityError as error:
+        raise IntegrityError(
+            f"{error}\nDelete it to go on; the versions that the servers hold are then trusted."
+        ) from None
+
+
 class Ledger:
     """The merger of one file per role at hand. Every change is written to all of them."""
 
@@ -47,7 +57,7 @@ class Ledger:
         self._paths = paths
         self.records: dict[str, Record] = {}
         for path in filter(Path.exists, paths):
-            for dataset, record in LEDGER.load(_File, path.read_bytes(), str(path)).datasets.items():
+            for dataset, record in _read(path).items():
                 self.records[dataset] = record.merged(self.records.get(dataset, record))
 
     def save(self, dataset: str, record: Record) -> None:

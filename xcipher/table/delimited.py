@@ -3,7 +3,7 @@
 import os
 from array import array
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -181,16 +181,34 @@ def _transposed(records: list[Record]) -> _Rows:
     return [Cells.of(arrow.strings(cells)) for cells in columns], array("q", (r.line for r in records))
 
 
+Notify = Callable[[str], None]
+
+
+def _ignore(notice: str) -> None:
+    pass
+
+
 def read_column(
-    path: str | os.PathLike[str], column: str, options: ReadOptions | None = None
+    path: str | os.PathLike[str], column: str, options: ReadOptions | None = None, notify: Notify = _ignore
 ) -> Iterator[str]:
-    """The cells of one column as text, empty ones included."""
+    """The cells of one column as text, empty ones included. `notify` then hears how the file was read."""
     table = DelimitedFile(InputFile(path), options or ReadOptions())
     index = find_column(column, name_columns(table.header.headings)[0])
-    return (cell for batch in table.batches() for cell in batch.columns[index].in_rows().to_pylist())
+
+    def cells() -> Iterator[str]:
+        for batch in table.batches():
+            yield from batch.columns[index].in_rows().to_pylist()
+        for notice in table.notices():
+            notify(notice)
+
+    return cells()
 
 
-def read_lines(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Iterator[str]:
+def read_lines(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, notify: Notify = _ignore
+) -> Iterator[str]:
     """Every line, blank ones included, without its line end and otherwise as written."""
     text = Text(InputFile(path).content(), options.encoding if options else None)
+    for notice in text.notices:
+        notify(notice)
     return (line.decode() for block in text.blocks() for line in block.splitlines())

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 from blake3 import blake3
@@ -37,7 +38,7 @@ class Config:
     def identified(self) -> "Config":
         p = self.parameters
         fixed = (self.layout_name, len(self.servers), self.depth, p.slots, p.t, *p.primes, p.security)
-        words = " ".join(map(str, (*fixed, self.owner, self.public_key)))
+        words = " ".join(map(str, (*fixed, *chain(*p.rotations), self.owner, self.public_key)))
         return replace(self, id=blake3(words.encode()).hexdigest(16))
 
     def addresses(self, vault: Path) -> list[str]:

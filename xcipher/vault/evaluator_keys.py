@@ -3,14 +3,13 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from xcipher.errors import IntegrityError, WrongKeyError
+from xcipher.errors import WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.store.sealing import Seal
-from xcipher.store.shards import digest
 from xcipher.vault.config import PRIVATE, Config
 
-CREDENTIALS = Format(b"XCCR", "evaluator's credentials")
+CREDENTIALS = Format(b"XCCR", "credentials file", checksummed=True)
 CREDENTIALS_FILE = "credentials.json"
 
 
@@ -23,38 +22,18 @@ class Credentials:
     signing_key: str = field(repr=False)
     certificate: str
     key_digests: dict[str, str]
-    checksum: str = ""
-
-    def _checksum(self) -> str:
-        # A damaged key here would make every manifest look damaged, or sign ones that nobody can read.
-        fields = (
-            self.vault,
-            self.catalog_key,
-            self.signing_key,
-            self.certificate,
-            *self.key_digests.values(),
-        )
-        return digest(" ".join(fields).encode())
 
     @classmethod
     def save(cls, folder: Path, seal: Seal, key_digests: dict[str, str]) -> None:
-        fields = (
-            seal.vault,
-            seal.catalog_key.hex(),
-            seal.signing_key.hex(),
-            seal.certificate.hex(),
-            key_digests,
+        record = cls(
+            seal.vault, seal.catalog_key.hex(), seal.signing_key.hex(), seal.certificate.hex(), key_digests
         )
-        write_file(
-            folder / CREDENTIALS_FILE, CREDENTIALS.dump(cls(*fields, cls(*fields)._checksum())), PRIVATE
-        )
+        write_file(folder / CREDENTIALS_FILE, CREDENTIALS.dump(record), PRIVATE)
 
     @classmethod
     def load(cls, folder: Path, config: Config) -> "Credentials":
         path = folder / CREDENTIALS_FILE
         credentials = CREDENTIALS.load(cls, path.read_bytes(), str(path))
-        if credentials.checksum != credentials._checksum():
-            raise IntegrityError(f"{path} is damaged.")
         if credentials.vault != config.id:
             raise WrongKeyError(f"wrong key: {path} belongs to another vault.")
         return credentials

@@ -134,6 +134,8 @@ class Session:
         for folder in self._setup.folders():
             if Config.load(folder) != self.config:
                 self.config.save(folder)
+            for half_written in folder.glob("*.part"):
+                half_written.unlink()
         self.servers.down |= failures(self.servers.ask(partial(write_label, self.servers)))
 
     def _open_runner(self) -> Runner:

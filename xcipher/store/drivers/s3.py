@@ -46,7 +46,7 @@ def _parse(url: str) -> tuple[str, str, dict[str, str]]:
     if access != secret or token > access or access + ("profile" in options) > 1:
         raise InputError(f"give {describe(url)} either a profile, or one access key and one secret key")
     if find_spec("s3fs") is None:
-        raise InputError("s3:// needs the package s3fs; run `pip install 'xcipher[s3]'`")
+        raise InputError("s3:// needs the package s3fs; install X-Cipher with its `s3` extra")
     return match[1], "".join(f"{name}/" for name in (match[2] or "").split("/") if name), options
 
 
