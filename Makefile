@@ -22,6 +22,7 @@ demo: setup
 	$(BIN)/xcipher demo "$$($(BIN)/python -c 'from benchmarks.data import penguins_csv; print(penguins_csv())')"
 
 test: setup
+	$(BIN)/python -m compileall -q xcipher fountain
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: setup

@@ -1,7 +1,9 @@
 """Run benchmarks and rewrite their pages: `python -m benchmarks [NAME ...]`."""
 
 import argparse
+import compileall
 import importlib
+import logging
 import os
 import pkgutil
 import platform
@@ -10,7 +12,8 @@ from pathlib import Path
 from benchmarks import suites
 from benchmarks.report import Plot, Section, Target
 
-PAGES = Path(__file__).resolve().parent.parent / "docs" / "benchmarks"
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = ROOT / "docs" / "benchmarks"
 
 
 def cell(value: str | int | float) -> str:
@@ -73,6 +76,12 @@ def main() -> None:
     if unknown := set(names) - set(known):
         parser.error(f"no benchmark called {', '.join(sorted(unknown))}")
     PAGES.mkdir(exist_ok=True)
+    logging.getLogger("xcipher").setLevel(logging.ERROR)
+    for package in (
+        "xcipher",
+        "fountain",
+    ):  # as an installation does, so that commands do not compile at each start
+        compileall.compile_dir(ROOT / package, quiet=1)
     for name in names:
         suite = importlib.import_module(f"benchmarks.suites.{name}")
         parts = [f"# {suite.TITLE}", f"Written by `make bench SUITES={name}` on {machine()}."]

@@ -1,5 +1,6 @@
 """Running tasks on all cores, or on any `concurrent.futures.Executor`."""
 
+import importlib
 import os
 import threading
 import time
@@ -17,6 +18,14 @@ Task = Callable[[], Result]
 
 MAX_JOBS = 1024
 _SECONDS_TO_START_WORKERS = 0.3
+_WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    # Keys and caches are no leak, and a worker that loky restarted for them would only load them again.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15",
+    # Have glibc reuse a stripe's buffers. Fresh pages for each would cost more than the arithmetic on them.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+}
 
 
 def _exit_with(parent: int) -> None:
@@ -47,10 +56,19 @@ def local_pool(jobs: int | None = None) -> Executor:
         timeout=60,
         initializer=_exit_with,
         initargs=(os.getpid(),),
-        # Keys and caches are no leak, and a worker that loky restarted for them would only load them again.
-        env={"OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
+        env=_WORKER_ENVIRONMENT,
     )
     return pool
+
+
+def _load(module: str) -> None:
+    importlib.import_module(module)
+
+
+def start_workers(jobs: int, module: str) -> None:
+    """Let the local workers start and import `module` while this process is busy with something else."""
+    for _ in range(jobs if jobs > 1 else 0):
+        local_pool(jobs).submit(_load, module)
 
 
 class Runner:

@@ -133,7 +133,7 @@ def _large_products(bench: Bench, home: Path) -> Section:
         targets.append(Target(f"{d}×{d} in memory, over the bare cost", over_bare, at_most=1.5))
     return Section(
         "Large matrix products",
-        "The bare cost is the time spent inside the back end's own calls. Each operand is stored for its own side only, "
+        "The bare cost is the time spent inside the back end's own calls. Each operand is stored for one side only, "
         "on five servers.",
         [
             "Size",

@@ -18,7 +18,7 @@ from benchmarks.commands import Measured, command, lose_two
 from benchmarks.data import flights_csv, flights_numbers
 from benchmarks.report import Section, Target, expect, race, seconds
 from xcipher import Vault
-from xcipher.he import Slots, residues
+from xcipher.he import Slots
 from xcipher.layout import choose_layout
 from xcipher.store.shards import shard_size
 
@@ -55,7 +55,6 @@ def _recovery(numbers: dict[str, Slots]) -> Section:
     def on_every_stripe(recover: Callable[[int], bytes | memoryview]) -> Callable[[], object]:
         return lambda: [len(recover(i)) for i in range(len(stripes))]
 
-    residues.compiled_kernel()
     for name, (recover, expected) in contenders.items():
         expect(bytes(recover(0)) == expected, name)
     rates = [
@@ -65,11 +64,17 @@ def _recovery(numbers: dict[str, Slots]) -> Section:
     return Section(
         "Two-server recovery in memory",
         f"{len(stripes)} full stripes, {sum(map(len, data)) / 1e6:.0f} MB of data ciphertext, with servers 0 and 1 of "
-        "five lost. The Reed-Solomon codes are 3+2 over the same bytes; ISA-L is reached through pyeclib. One core, "
+        "five lost. The Reed-Solomon codes are 3+2 over the same bytes; ISA-L is reached through pyeclib, whose "
+        "`decode` also joins the data into one piece, while `reconstruct` returns just the lost fragments, "
+        "as we do. One core, "
         "the numba loop loaded, no hashing; the median of five runs.",
         ["Code", "MB/s of data"],
         list(zip(contenders, rates, strict=True)),
-        [Target("X-Cipher over ISA-L's better way", rates[0] / max(rates[1:3]), at_least=1.5)],
+        [
+            Target(f"X-Cipher over {name}", rates[0] / rates[i], at_least=1.5)
+            for i, name in enumerate(contenders)
+            if "ISA-L" in name
+        ],
     )
 
 
@@ -119,9 +124,10 @@ def _whole(csv: Path, numbers: dict[str, Slots], home: Path) -> Section:
         vault.remove("flights")
         puts.append(command(path, "put", csv).seconds)
         repairs = [_bare_repair(path, home / "bare")]
-        for repair in (lambda: seconds(vault.repair), lambda: command(path, "repair").seconds):
-            lose_two(path)
-            repairs.append(repair())
+        lose_two(path)
+        repairs.append(seconds(vault.repair))
+        lose_two(path)
+        repairs.append(command(path, "repair").seconds)
         expect(vault["flights"].sum("distance") == DISTANCE, "the sum")
         stored = vault["flights"].stored_bytes
         vault.remove("flights")

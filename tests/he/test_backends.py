@@ -185,15 +185,13 @@ def test_neither_role_can_be_pickled(he):
             pickle.dumps(role)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_sums_of_residues_equal_the_back_ends_bytes(he, compiled, monkeypatch):
-    kernel = residues.compiled_kernel() if compiled else residues._vectorised
-    monkeypatch.setattr(residues, "_kernel", lambda size: kernel)
+@pytest.mark.parametrize("kernel", [residues.numba_kernel, residues.numpy_kernel])
+def test_sums_of_residues_equal_the_back_ends_bytes(he, kernel):
     e = he[0]
     a, b, c = (e.encrypt(X) for _ in range(3))
     ra, rb, rc = (wire.to_residues(e.dump(each)).copy() for each in (a, b, c))
-    total = residues.signed_sum(PARAMETERS, np.empty_like(ra), [ra, rb], [rc])
-    assert wire.from_residues(PARAMETERS, total) == e.dump(e.subtract(e.add(a, b), c))
+    total = residues.signed_sum(kernel, PARAMETERS, np.empty_like(ra), [ra, rb, rb], [rc, rb, rc])
+    assert wire.from_residues(PARAMETERS, total) == e.dump(e.subtract(e.add(a, b), e.add(c, c)))
 
 
 def test_the_environment_chooses_the_back_end(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.vaults import LAYOUTS, small_column_layout
 from xcipher.errors import InputError
-from xcipher.he import Decryptor, Evaluator, generate_keys, residues, wire
+from xcipher.he import Decryptor, Evaluator, generate_keys, wire
 from xcipher.he.seal_backend import Backend
 from xcipher.layout import choose_layout
 from xcipher.xcode import SERVER_COUNTS, Cell, recovery_plan, run_plan
@@ -97,7 +97,6 @@ def test_a_small_array_pays_for_three_cells():
 def test_the_numba_loop_equals_recovery_through_the_back_end():
     layout, evaluator, owner, _ = world("cell", 5)
     shards, fresh = layout.encrypt(owner, extreme_values(layout, layout.capacity)), layout.model.fresh
-    assert residues.compiled_kernel() is residues._kernel(0)
     rebuilt = layout.rebuild(evaluator, without(shards, (1, 2)), (1, 2), layout.capacity, fresh)
     cells = {Cell(r, j): layout.load(evaluator, shards[j][r], fresh) for j in (0, 3, 4) for r in range(5)}
     solved = run_plan(

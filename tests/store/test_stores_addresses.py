@@ -89,9 +89,9 @@ def test_describe_shows_no_credentials(address, shown):
 
 def test_s3_without_s3fs_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
-    with pytest.raises(InputError, match=r"xcipher\[s3\]"):
+    with pytest.raises(InputError, match="`s3` extra"):
         parse_address("s3://bucket")
-    with pytest.raises(StoreError, match=r"xcipher\[s3\]"):
+    with pytest.raises(StoreError, match="`s3` extra"):
         open_store("s3://bucket").list("")
 
 

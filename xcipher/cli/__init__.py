@@ -1,17 +1,20 @@
 """The `xcipher` command. Its modules parse and print, and import the heavy libraries only when a command runs."""
 
+import gc
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fountain.errors import FountainError
 from xcipher.cli import compute, demo, health, psi, serve, storage
 from xcipher.cli.options import VAULT_VARIABLE, VaultPath
 from xcipher.cli.terminal import say, show_notices
 from xcipher.errors import InputError, XCipherError
+
+if TYPE_CHECKING:
+    from fountain import FountainError
 
 app = typer.Typer(
     help="Store encrypted tables on n servers, compute on them, and rebuild any two servers without the key.",
@@ -61,13 +64,21 @@ def _before_any_command(
     os.environ[VAULT_VARIABLE] = vault  # so that --vault may stand before the command or after it
 
 
+def _own_errors() -> tuple[type[XCipherError], type["FountainError"]]:
+    from fountain import FountainError  # only once something has been raised
+
+    return XCipherError, FountainError
+
+
 def _run() -> int:
     try:
         try:
             app(prog_name="xcipher")
         finally:
             sys.stdout.flush()
-    except (XCipherError, FountainError) as error:
+    except SystemExit:
+        raise
+    except _own_errors() as error:
         say(f"error: {error}")
         return error.exit_code
     except BrokenPipeError:
@@ -89,4 +100,8 @@ def main() -> None:
     )  # Nothing here uses BLAS, and its threads slow start-up.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
     show_notices()
-    sys.exit(_run())
+    gc.set_threshold(100_000)  # Imports make many objects and no garbage.
+    try:
+        sys.exit(_run())
+    finally:
+        gc.freeze()  # Nor is any worth collecting at exit.

@@ -19,7 +19,7 @@ class Decryptor:
         library = open_backend(parameters, backend)
         self._encrypt = library.secret_encryptor(secret_key, public_key)
         self._decrypt = library.decryptor(secret_key, public_key)
-        probe = np.array([secrets.randbits(15) for _ in range(16)])
+        probe = np.array([secrets.randbits(12) for _ in range(16)])
         if not np.array_equal(self.decrypt(self.evaluator.encrypt(probe))[: probe.size], probe):
             raise WrongKeyError("wrong key: the secret key does not belong to this public key.")
 

@@ -11,7 +11,7 @@ from operator import or_
 import numpy as np
 
 from xcipher.he import Ciphertext, Decryptor, Evaluator, Noise, Slots
-from xcipher.he.residues import signed_sum
+from xcipher.he.residues import Kernel, numba_kernel, numpy_kernel, signed_sum
 from xcipher.he.wire import Residues
 from xcipher.layout.base import Layout, OpenStripe, Shard
 from xcipher.xcode import Cell, Plan, XCode, encoding_plan, recovery_plan, run_plan
@@ -54,12 +54,16 @@ class CellLayout(Layout):
             for cell, residues in zip(self._stored(column, length), shard, strict=True)
         }
 
-    def _run(self, plan: Plan, known: Mapping[Cell, Residues], places: Mapping[Cell, Residues]) -> None:
+    def _run(
+        self, kernel: Kernel, plan: Plan, known: Mapping[Cell, Residues], places: Mapping[Cell, Residues]
+    ) -> None:
         """Write each stored cell that `plan` computes to its place."""
 
         def combine(target: Cell, added: list[Residues], subtracted: list[Residues]) -> Residues | None:
             return (
-                signed_sum(self.parameters, places[target], added, subtracted) if target in places else None
+                signed_sum(kernel, self.parameters, places[target], added, subtracted)
+                if target in places
+                else None
             )
 
         run_plan(plan, known, combine)
@@ -94,7 +98,12 @@ class CellLayout(Layout):
         noise: Noise,
     ) -> dict[int, Shard]:
         lost = {column: self.blank_shard(column, length) for column in range(self.n) if column not in shards}
-        self._run(recovery_plan(self.code, lost), self._cells(shards, length), self._cells(lost, length))
+        self._run(
+            numba_kernel,
+            recovery_plan(self.code, lost),
+            self._cells(shards, length),
+            self._cells(lost, length),
+        )
         return {column: lost[column] for column in wanted}
 
     def noise_after_rebuild(self, noise: Noise) -> Noise:
@@ -122,5 +131,5 @@ class CellLayout(Layout):
         cells = self._cells(dict(enumerate(shards)), length)
         for index, block in enumerate(blocks):
             cells[Cell(*divmod(index, self.n))][:] = self.dump(evaluator, block)
-        self._run(encoding_plan(self.code), cells, cells)
+        self._run(numpy_kernel, encoding_plan(self.code), cells, cells)
         return shards, noise

@@ -5,7 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from xcipher.he import Ciphertext, Evaluator, Noise, NoiseError
+from xcipher.errors import RefusedError
+from xcipher.he import Ciphertext, Evaluator, Noise
 from xcipher.layout import Layout
 from xcipher.ops.job import Job, Piece, evaluate
 from xcipher.ops.nodes import Node, Reader, Stored
@@ -63,7 +64,7 @@ class Totaller:
         for width in range(layout.m, 1, -1):
             if layout.m % width == 0 and self._in_range(count * width):
                 for level in range(1, a.level + 1):
-                    with suppress(NoiseError):
+                    with suppress(RefusedError):  # for want of noise, or of a key
                         layout.fold(rehearsal, rehearsal.lower(a, level), width)
                         return width, level
         return 1, a.level

@@ -99,17 +99,24 @@ class ShardIO:
         return shards
 
     def _send(
-        self, place: Place, shards: Mapping[int, Shard], name: Callable[[int, str], ShardRef]
+        self, place: Place, shards: Mapping[int, Shard], name: Callable[[int, str], ShardRef], read_back: bool
     ) -> dict[int, Written]:
         encoded = {column: encode_shard(place, column, shard) for column, shard in shards.items()}
         refs = {column: name(column, digest(data)) for column, data in encoded.items()}
-        errors = self.servers.ask(
-            lambda j, store: store.put(shard_key(self.servers.vault, place, j, refs[j]), encoded[j]), shards
-        )
+
+        def send(column: int, store: Store) -> None:
+            key, data = shard_key(self.servers.vault, place, column, refs[column]), encoded[column]
+            store.put(key, data)
+            if read_back and store.get(key, len(data)) != data:
+                raise StoreError("it did not return the shard that it had just been given")
+
+        errors = self.servers.ask(send, shards)
         return {column: Written(refs[column], errors[column]) for column in shards}
 
-    def write(self, place: Place, attempt: str, shards: Mapping[int, Shard]) -> dict[int, Written]:
-        return self._send(place, shards, lambda _, hashed: ShardRef(attempt, hashed))
+    def write(
+        self, place: Place, attempt: str, shards: Mapping[int, Shard], *, read_back: bool = False
+    ) -> dict[int, Written]:
+        return self._send(place, shards, lambda _, hashed: ShardRef(attempt, hashed), read_back)
 
     def restore(self, place: Place, stripe: Stripe, shards: Mapping[int, Shard]) -> dict[int, Written]:
         """Put back shards under their old names, if they have the very hashes that were signed."""
@@ -122,7 +129,7 @@ class ShardIO:
                 )
             return stripe.shards[column]
 
-        return self._send(place, shards, signed)
+        return self._send(place, shards, signed, read_back=True)
 
 
 def _sorted_out(

@@ -10,9 +10,10 @@ from typing import Any, BinaryIO
 from xcipher import table
 from xcipher.errors import InputError
 from xcipher.ops.result import MAX_RESULT_BYTES, decrypt_result, open_result
+from xcipher.pool import start_workers
 from xcipher.store.catalog import check_name
 from xcipher.table.options import ReadOptions
-from xcipher.vault import writing
+from xcipher.vault import encryption, writing
 from xcipher.vault.creation import create_vault, restore_evaluator
 from xcipher.vault.dataset import Dataset
 from xcipher.vault.decryption import Streams
@@ -20,6 +21,8 @@ from xcipher.vault.output import output_file
 from xcipher.vault.owner_keys import OwnerKeys, Passphrase
 from xcipher.vault.role import Evaluator, PathLike, Role
 from xcipher.vault.session import EVALUATOR, OWNER, Progress, Session, log, open_session
+
+_LARGE_FILE = 4 << 20
 
 
 class Vault(Role):
@@ -108,6 +111,12 @@ class Vault(Role):
             writing.Flattening(order, operand),
         )
         keys = self._keys
+        if (
+            isinstance(data, str | os.PathLike)
+            and os.path.isfile(data)
+            and os.path.getsize(data) > _LARGE_FILE
+        ):
+            start_workers(self._setup.jobs, encryption.__name__)
         source = table.open_source(data, options or ReadOptions(), max_bits=keys.config.parameters.value_bits)
         with self._owner_session(write=True) as session:
             writing.put(

@@ -43,18 +43,13 @@ def _repair_stripe(site: Site, place: Place, stripe: Stripe, attempt: str | None
     if layout.repairs_left(stripe.noise) == 0:
         return _Outcome(stripe, faults, out_of_noise=True)
     rebuilt = layout.rebuild(site.evaluator(), shards, wanted, stripe.length, stripe.noise)
-    written = io.write(place, attempt, rebuilt) if attempt else io.restore(place, stripe, rebuilt)
-    listed = tuple(written[j].ref if j in written else ref for j, ref in enumerate(stripe.shards))
-    errors = {column: each.error for column, each in written.items() if each.error}
-    read_back = site.servers.ask(
-        partial(io.fetch, place, replace(stripe, shards=listed)), set(wanted) - set(errors)
+    written = (
+        io.write(place, attempt, rebuilt, read_back=True) if attempt else io.restore(place, stripe, rebuilt)
     )
-    for column, answer in read_back.items():
-        if isinstance(answer, str | StoreError):
-            errors[column] = StoreError(f"it did not return the shard that it had just been given ({answer})")
+    errors = {column: each.error for column, each in written.items() if each.error}
     if not (mended := set(wanted) - set(errors)):
         return _Outcome(stripe, faults, errors=errors)
-    refs = tuple(listed[j] if j in mended else ref for j, ref in enumerate(stripe.shards))
+    refs = tuple(written[j].ref if j in mended else ref for j, ref in enumerate(stripe.shards))
     remaining = {column: fault for column, fault in faults.items() if column not in mended}
     return _Outcome(
         Stripe(stripe.length, layout.noise_after_rebuild(stripe.noise), refs), remaining, len(mended), errors
