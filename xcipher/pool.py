@@ -1,7 +1,9 @@
 """Running tasks on all cores, or on any `concurrent.futures.Executor`."""
 
 import importlib
+import math
 import os
+import signal
 import threading
 import time
 from collections import deque
@@ -18,6 +20,8 @@ Task = Callable[[], Result]
 
 MAX_JOBS = 1024
 _SECONDS_TO_START_WORKERS = 0.3
+_IDLE_SECONDS = 60
+_started_at: dict[int, float] = {}
 _WORKER_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     # Keys and caches are no leak, and a worker that loky restarted for them would only load them again.
@@ -36,6 +40,7 @@ def _exit_with(parent: int) -> None:
             time.sleep(0.1)
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the command, which then winds down.
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -53,7 +58,7 @@ def local_pool(jobs: int | None = None) -> Executor:
 
     pool: Executor = loky.get_reusable_executor(
         count_jobs(jobs),
-        timeout=60,
+        timeout=_IDLE_SECONDS,
         initializer=_exit_with,
         initargs=(os.getpid(),),
         env=_WORKER_ENVIRONMENT,
@@ -69,6 +74,7 @@ def start_workers(jobs: int, module: str) -> None:
     """Let the local workers start and import `module` while this process is busy with something else."""
     for _ in range(jobs if jobs > 1 else 0):
         local_pool(jobs).submit(_load, module)
+        _started_at[jobs] = time.monotonic()
 
 
 class Runner:
@@ -79,7 +85,8 @@ class Runner:
     def __init__(self, jobs: int | None = None, executor: Executor | None = None) -> None:
         self.jobs = count_jobs(jobs)
         self._executor = executor
-        self._seconds_alone = 0.0
+        waiting = time.monotonic() < _started_at.get(self.jobs, -math.inf) + _IDLE_SECONDS
+        self._seconds_alone = math.inf if waiting else 0.0
 
     def map(
         self, tasks: Iterable[Task[Result]], *, releases_gil: bool = False, ahead: int | None = None

@@ -100,8 +100,7 @@ def main() -> None:
     )  # Nothing here uses BLAS, and its threads slow start-up.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
     show_notices()
-    gc.set_threshold(100_000)  # Imports make many objects and no garbage.
     try:
         sys.exit(_run())
     finally:
-        gc.freeze()  # Nor is any worth collecting at exit.
+        gc.freeze()  # Garbage is not worth collecting at exit.

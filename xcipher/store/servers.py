@@ -52,7 +52,7 @@ class Servers:
             try:
                 future.set_result(self.down.get(index) or question(index, self.store(index)))
             except StoreError as error:
-                future.set_result(error)
+                future.set_result(StoreError(str(error)))  # Its traceback would keep a shard alive.
             except BaseException as error:
                 future.set_exception(error)
 
