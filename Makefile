@@ -23,7 +23,7 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m compileall -q xcipher fountain
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from xcipher.errors import StoreError
 from xcipher.store.base import Store
-from xcipher.store.drivers import open_store
+from xcipher.store.drivers import FolderStore, open_store
 
 Answer = TypeVar("Answer")
 Question = Callable[[int, Store], Answer]
@@ -45,14 +45,18 @@ class Servers:
     def store(self, index: int) -> Store:
         return _open_store(self.addresses[index])
 
+    def _answer(self, question: Question[Answer], index: int) -> Answer | StoreError:
+        try:
+            return self.down.get(index) or question(index, self.store(index))
+        except StoreError as error:
+            return StoreError(str(error))  # Its traceback would keep a shard alive.
+
     def _start(self, question: Question[Answer], index: int) -> Future[Answer | StoreError]:
         future: Future[Answer | StoreError] = Future()
 
         def run() -> None:
             try:
-                future.set_result(self.down.get(index) or question(index, self.store(index)))
-            except StoreError as error:
-                future.set_result(StoreError(str(error)))  # Its traceback would keep a shard alive.
+                future.set_result(self._answer(question, index))
             except BaseException as error:
                 future.set_exception(error)
 
@@ -60,10 +64,12 @@ class Servers:
         return future
 
     def ask(
-        self, question: Question[Answer], indexes: Iterable[int] | None = None
+        self, question: Question[Answer], indexes: Iterable[int] | None = None, *, among_many: bool = False
     ) -> dict[int, Answer | StoreError]:
-        """Wait for every server."""
+        """Wait for every server. `among_many` such calls at once, folders are quicker asked in turn."""
         asked = range(self.n) if indexes is None else indexes
+        if among_many and all(isinstance(self.store(index), FolderStore) for index in range(self.n)):
+            return {index: self._answer(question, index) for index in asked}
         futures = {index: self._start(question, index) for index in asked}
         wait(futures.values())
         return {index: future.result() for index, future in futures.items()}

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -76,7 +77,7 @@ class ShardIO:
 
     def survey(self, place: Place, stripe: Stripe) -> tuple[dict[int, Shard], dict[int, Fault]]:
         """Hear every server out: a slow one is not a damaged one."""
-        return _sorted_out(self.servers.ask(lambda column, store: self.fetch(place, stripe, column, store)))
+        return _sorted_out(self.servers.ask(partial(self.fetch, place, stripe), among_many=True))
 
     def read(
         self, place: Place, stripe: Stripe, *, only: int | None = None, patient: bool = False
@@ -87,7 +88,7 @@ class ShardIO:
         else:
             shards, faults = _sorted_out(
                 self.servers.ask_enough(
-                    lambda column, store: self.fetch(place, stripe, column, store),
+                    partial(self.fetch, place, stripe),
                     useful=lambda answer: not isinstance(answer, str),
                     preferred=only,
                 )
@@ -110,7 +111,7 @@ class ShardIO:
             if read_back and store.get(key, len(data)) != data:
                 raise StoreError("it did not return the shard that it had just been given")
 
-        errors = self.servers.ask(send, shards)
+        errors = self.servers.ask(send, shards, among_many=read_back)
         return {column: Written(refs[column], errors[column]) for column in shards}
 
     def write(
