@@ -94,7 +94,7 @@ except StoreError as error:
     print(error)
 """
     with rclone_s3(tmp_path) as server:
-        server.process.send_signal(signal.SIGSTOP)
         command = [sys.executable, "-c", program, server.url("bucket")]
+        server.process.send_signal(signal.SIGSTOP)
         finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "hung: no answer within 1 s\n", "")
