@@ -49,6 +49,10 @@ class Parameters:
         return self.t.bit_length() - 2
 
     @property
+    def largest_value(self) -> int:
+        return (1 << self.value_bits) - 1
+
+    @property
     def residues(self) -> int:
         """The number of 64-bit words in a fresh ciphertext."""
         return 2 * self.levels * self.slots

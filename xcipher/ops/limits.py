@@ -26,10 +26,6 @@ class Limits:
     layout: Layout
     depth: int
 
-    @property
-    def largest(self) -> int:
-        return (1 << self.layout.parameters.value_bits) - 1
-
     def _rehearse(self, node: Node) -> tuple[Evaluator, Ciphertext]:
         rehearsal = Evaluator(self.layout.parameters, keys=None)
 
@@ -46,10 +42,11 @@ class Limits:
                 f"{self.depth}. Skipping missing values can take one.\nUse a vault made with --depth {node.depth}, "
                 "or store a partial result and have the owner run `xcipher refresh` on it."
             )
-        if node.bound > self.largest:
+        if node.bound > self.layout.parameters.largest_value:
             raise RefusedError(
                 f"the result could need {node.bound.bit_length()} bits, and this vault is exact up to "
-                f"{self.largest.bit_length()}.\nStore the inputs with fewer decimals (--scale COLUMN=DIGITS) or in "
+                f"{self.layout.parameters.value_bits}.\n"
+                "Store the inputs with fewer decimals (--scale COLUMN=DIGITS) or in "
                 "larger units. For a stored result, `xcipher refresh` narrows its bound to its real values."
             )
         with noise_explained():

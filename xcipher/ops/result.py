@@ -71,7 +71,7 @@ def decrypt_result(
         return owner.decrypt(owner.evaluator.load(part.data, part.noise))
 
     def in_range(values: Slots) -> Slots:
-        return owner.expect_within(values, (1 << layout.parameters.value_bits) - 1)
+        return owner.expect_within(values, layout.parameters.largest_value)
 
     def total(part: Part) -> int:
         return sum(in_range(slots(part)[layout.folded_slots(part.width, part.from_parity)]).tolist())

@@ -39,7 +39,7 @@ class Totaller:
         )
 
     def _in_range(self, count: int) -> bool:
-        return min(count, self._length) * self._node.bound < 1 << self._layout.parameters.value_bits
+        return min(count, self._length) * self._node.bound <= self._layout.parameters.largest_value
 
     def include(self, a: Ciphertext, count: int) -> None:
         if self.sums:

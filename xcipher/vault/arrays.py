@@ -59,8 +59,8 @@ class Operand(ABC):
 
     def _matmul(self, other: object, reflected: bool) -> Any:
         mine, theirs = self._expression, self._unwrap(other)
-        if len(mine.shape) == 1 and count_axes(theirs) == 1:
-            return self._wrap(mine).dot(other)
+        if len(mine.shape) == 1 and len(shape_of(theirs)) == 1:
+            return self._wrap(mine).dot(theirs)
         return self._wrap(matrix_product(theirs, mine) if reflected else matrix_product(mine, theirs))
 
     def __matmul__(self, other: object) -> Any:
@@ -118,11 +118,12 @@ class EncryptedArray(Operand):
     def dot(self, other: object) -> Any:
         """As in numpy: for two vectors, the sum of their products; with a matrix, `self @ other`."""
         theirs = self._unwrap(other)
-        if max(len(self.shape), count_axes(theirs)) > 1:
-            return self @ other
-        if (shape := shape_of(theirs)) != self.shape:
+        shape = shape_of(theirs)
+        if max(len(self.shape), len(shape)) > 1:
+            return self @ theirs
+        if shape != self.shape:
             raise InputError(f"the shapes {self.shape} and {shape} differ.")
-        return (self * other).sum()
+        return (self * theirs).sum()
 
     def compute(self) -> Any:
         """The values, without storing them: int64, or objects if there are decimals or missing values."""
@@ -139,7 +140,3 @@ class EncryptedArray(Operand):
 
 def shape_of(operand: object) -> tuple[int, ...]:
     return operand.shape if isinstance(operand, Expression) else to_fixed_point(operand)[0].shape
-
-
-def count_axes(operand: object) -> int:
-    return len(shape_of(operand))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from xcipher.errors import InputError, RefusedError
+from xcipher.layout.orders import OPERANDS
 from xcipher.ops.expression import Expression, product_of
 from xcipher.ops.formula import parse_formula
 from xcipher.ops.limits import Limits
@@ -107,7 +108,7 @@ def save(session: Session, x: Expression, name: str, overwrite: bool) -> None:
         nodes.append((presence, main.length))
     else:
         operands = {}
-        for side in ("left", "right") if x.node.depth == 0 else ():  # so that a stored sum can be multiplied
+        for side in OPERANDS if x.node.depth == 0 else ():  # so that a stored sum can be multiplied
             if copies := x.operand(side):
                 operands[side] = len(nodes)
                 nodes.append((x.limits.check_storable(copies), x.arranged(side).length))
