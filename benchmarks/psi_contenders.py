@@ -52,7 +52,7 @@ Contender = Callable[[list[str], int], Callable[[list[str]], Query]]
 
 
 def xcipher(members: list[str], cores: int) -> Callable[[list[str]], Query]:
-    from xcipher.psi import PsiReceiver, PsiSender
+    from xcipher.protocols.psi import PsiReceiver, PsiSender
 
     sender = PsiSender(members, jobs=cores)
     sender.expect(RECEIVER_SIZE)

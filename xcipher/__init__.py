@@ -17,7 +17,7 @@ from xcipher.errors import (
 )
 
 if TYPE_CHECKING:
-    from xcipher.psi import PsiReceiver, PsiSender, intersect
+    from xcipher.protocols.psi import PsiReceiver, PsiSender, intersect
     from xcipher.table.options import ReadOptions
     from xcipher.vault.arrays import EncryptedArray
     from xcipher.vault.dataset import Dataset
@@ -52,13 +52,13 @@ _HOMES = {
     "Dataset": "vault.dataset",
     "EncryptedArray": "vault.arrays",
     "Evaluator": "vault.role",
-    "PsiReceiver": "psi",
-    "PsiSender": "psi",
+    "PsiReceiver": "protocols.psi",
+    "PsiSender": "protocols.psi",
     "ReadOptions": "table.options",
     "Report": "vault.health",
     "Vault": "vault.owner",
     "evaluate_psi_query": "vault.psi",
-    "intersect": "psi",
+    "intersect": "protocols.psi",
     "reveal_psi_result": "vault.psi",
     "store_psi_query": "vault.psi",
 }

@@ -11,7 +11,7 @@ from xcipher.he import backend_name
 from xcipher.layout import ColumnLayout
 from xcipher.layout.stepwise import rot_cols, rotation_steps
 from xcipher.ops.nodes import Product
-from xcipher.store.shards import shard_size
+from xcipher.repository.shards import shard_size
 
 TITLE = "The column layout"
 OPERATIONS = ("RotCols", "One column", "Two columns", "Refresh parity", "Sum", "Dot")

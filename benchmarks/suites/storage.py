@@ -20,7 +20,7 @@ from benchmarks.report import Section, Target, expect, race, seconds
 from xcipher import Vault
 from xcipher.he import Slots
 from xcipher.layout import choose_layout
-from xcipher.store.shards import shard_size
+from xcipher.repository.shards import shard_size
 
 TITLE = "Storage in the cell layout"
 DISTANCE = 350217607

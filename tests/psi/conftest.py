@@ -2,9 +2,9 @@ from importlib.util import find_spec
 
 import pytest
 
-from xcipher.psi import sender
-from xcipher.psi.plan import SUITES, Plan
-from xcipher.psi.shape import Shape
+from xcipher.protocols.psi import sender
+from xcipher.protocols.psi.plan import SUITES, Plan
+from xcipher.protocols.psi.shape import Shape
 
 
 @pytest.fixture(params=["pyfhel", "seal"])

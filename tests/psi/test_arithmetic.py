@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xcipher.psi import circuit, field, hashing
-from xcipher.psi.shape import MAX_DEGREE, Shape, padded_bin_size
-from xcipher.psi.tables import ReceiverTable, sender_coefficients
+from xcipher.protocols.psi import circuit, field, hashing
+from xcipher.protocols.psi.shape import MAX_DEGREE, Shape, padded_bin_size
+from xcipher.protocols.psi.tables import ReceiverTable, sender_coefficients
 
 LARGEST_T = 2**50 - 27
 

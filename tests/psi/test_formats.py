@@ -9,9 +9,9 @@ import pytest
 from xcipher.errors import InputError, IntegrityError
 from xcipher.he import packing
 from xcipher.he.seal_backend import Backend
-from xcipher.psi import PsiReceiver, PsiSender, messages
-from xcipher.psi.messages import Kind
-from xcipher.psi.plan import SUITES
+from xcipher.protocols.psi import PsiReceiver, PsiSender, messages
+from xcipher.protocols.psi.messages import Kind
+from xcipher.protocols.psi.plan import SUITES
 
 SAMPLES = Path(__file__).parent.parent / "samples" / "psi"
 DATABASE = SAMPLES / "zoe.psidb"

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from xcipher.errors import IntegrityError, RefusedError
 from xcipher.he import packing
-from xcipher.psi import PsiReceiver, PsiSender, messages
-from xcipher.psi.messages import Kind
-from xcipher.psi.plan import SUITES
+from xcipher.protocols.psi import PsiReceiver, PsiSender, messages
+from xcipher.protocols.psi.messages import Kind
+from xcipher.protocols.psi.plan import SUITES
 
 SENDER = PsiSender(["a", "b", "c"], max_query=2000)
 KEY = messages.unpack(SENDER.answer(messages.pack(Kind.HELLO)))[1][0]

@@ -8,9 +8,9 @@ import pytest
 from xcipher.he import Evaluator, generate_keys
 from xcipher.he.parameters import MAX_MODULUS_BITS
 from xcipher.he.seal_backend import Backend
-from xcipher.psi import circuit, field
-from xcipher.psi.items import MAX_ITEMS
-from xcipher.psi.plan import REPLY_LEVEL, SUITES, capacity_for, choose_plan
+from xcipher.protocols.psi import circuit, field
+from xcipher.protocols.psi.items import MAX_ITEMS
+from xcipher.protocols.psi.plan import REPLY_LEVEL, SUITES, capacity_for, choose_plan
 
 
 @pytest.mark.parametrize("sender_size", [0, 1, 1000, 1 << 20, 3_000_000, MAX_ITEMS])

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xcipher.errors import InputError
-from xcipher.psi import PsiReceiver, PsiSender, hashing, intersect, items, messages, oprf
-from xcipher.psi.database import Database
-from xcipher.psi.messages import Kind
+from xcipher.protocols.psi import PsiReceiver, PsiSender, hashing, intersect, items, messages, oprf
+from xcipher.protocols.psi.database import Database
+from xcipher.protocols.psi.messages import Kind
 
 
 def names(start, stop):

@@ -9,7 +9,7 @@ import pytest
 
 from xcipher import Evaluator, InputError, IntegrityError, RefusedError, Vault
 from xcipher.layout.choice import choose_layout
-from xcipher.psi import PsiReceiver, PsiSender, hashing, stored
+from xcipher.protocols.psi import PsiReceiver, PsiSender, hashing, stored
 from xcipher.vault.psi import evaluate_psi_query, reveal_psi_result, store_psi_query
 
 THEIRS = [f"user-{number}" for number in range(3000)]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.vaults import files, home, layout_of, lose, unplug
 from xcipher import InputError, RefusedError, Vault
 from xcipher.ops import storing
-from xcipher.store.drivers import FolderStore
+from xcipher.stores import FolderStore
 
 
 def test_operators_follow_numpy(vault):

@@ -9,8 +9,8 @@ import pytest
 
 from tests.vaults import clone, home, lose, server, shards, table
 from xcipher import RefusedError, StoreError, Vault, XCipherError
-from xcipher.store import ledger
-from xcipher.store.drivers import FolderStore
+from xcipher.repository import ledger
+from xcipher.stores import FolderStore
 
 OLD, NEW = {"a": [1, 2, 3]}, {"a": [7, 8]}
 

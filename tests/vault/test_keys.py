@@ -9,7 +9,7 @@ import pytest
 
 from tests.vaults import clone, files, flip, home, lose, manifests, rewrite, table
 from xcipher import Evaluator, InputError, IntegrityError, RefusedError, StoreError, Vault, WrongKeyError
-from xcipher.store.manifest import seal_manifest
+from xcipher.repository.manifest import seal_manifest
 
 
 def test_no_file_outside_owner_holds_a_secret_or_plaintext(vault):

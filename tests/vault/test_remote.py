@@ -8,11 +8,11 @@ import threading
 import numpy as np
 import pytest
 
-from tests.store.servers import rclone_s3
+from tests.stores.servers import rclone_s3
 from tests.vaults import files, xcipher
 from xcipher import Vault
 from xcipher.demo.cluster import ServerProcess
-from xcipher.store.drivers import FolderStore
+from xcipher.stores import FolderStore
 
 VALUES = np.arange(10_000)
 

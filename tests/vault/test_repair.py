@@ -22,7 +22,7 @@ from tests.vaults import (
 )
 from xcipher import Evaluator, InputError, IntegrityError, RefusedError, StoreError, UnrecoverableError
 from xcipher.layout import CellLayout
-from xcipher.store.drivers import FolderStore
+from xcipher.stores import FolderStore
 
 VALUES = np.arange(30_000) % 11  # fills no stripe to its end
 

@@ -9,8 +9,8 @@ import pytest
 
 from tests.vaults import files, home, layout_of, lose, plug_in, server, shards, table, unplug
 from xcipher import InputError, ReadOptions, RefusedError, StoreError, UnrecoverableError, Vault
-from xcipher.store import manifest
-from xcipher.store.drivers import FolderStore
+from xcipher.repository import manifest
+from xcipher.stores import FolderStore
 
 
 def test_a_table_comes_back_cell_for_cell(vault, tmp_path):

@@ -20,7 +20,7 @@ from xcipher.table.options import ReadOptions
 from xcipher.table.wording import counted, quoted
 
 if TYPE_CHECKING:
-    from xcipher.psi.receiver import Intersection
+    from xcipher.protocols.psi.receiver import Intersection
 
 app = typer.Typer(help="Find the items that two sets share, and reveal no others.", no_args_is_help=True)
 
@@ -33,7 +33,7 @@ _Key = Annotated[Path, typer.Option(metavar="FILE", help="Key that both sides ha
 
 
 def _read(path: Path, column: str | None, options: ReadOptions) -> Iterator[str]:
-    from xcipher.psi.reading import read_items
+    from xcipher.protocols.psi.reading import read_items
 
     return read_items(path, column, options, say)
 
@@ -87,8 +87,8 @@ def run(
     no_quotes: reading.NoQuotes = False,
 ) -> None:
     """Play both sides on two files, and print the common items, one a line."""
-    from xcipher.psi import PsiReceiver, PsiSender
-    from xcipher.psi.items import MAX_ITEMS
+    from xcipher.protocols.psi import PsiReceiver, PsiSender
+    from xcipher.protocols.psi.items import MAX_ITEMS
 
     def read(path: Path, own_column: str | None, own_encoding: str | None) -> Iterator[str]:
         options = replace(_options(context), encoding=own_encoding or encoding)
@@ -133,7 +133,7 @@ def prepare(
     no_quotes: reading.NoQuotes = False,
 ) -> None:
     """Build the sender's database, once for any number of queries."""
-    from xcipher.psi import PsiSender
+    from xcipher.protocols.psi import PsiSender
 
     _check_output(output, file, force)
     sender = PsiSender(_read(file, column, _options(context)), fold_case=fold_case, jobs=jobs)
@@ -160,8 +160,8 @@ def serve(
 ) -> None:
     """Answer queries until stopped. Prints its address when it is ready."""
     from fountain.transport import format_address
-    from xcipher.psi import PsiSender, network
-    from xcipher.psi.plan import DEFAULT_MAX_QUERY
+    from xcipher.protocols.psi import PsiSender, network
+    from xcipher.protocols.psi.plan import DEFAULT_MAX_QUERY
 
     largest = DEFAULT_MAX_QUERY if max_query is None else max_query
     sender = PsiSender.load(database, max_query=largest, max_lookups=max_lookups)
@@ -195,7 +195,7 @@ def query(
     no_quotes: reading.NoQuotes = False,
 ) -> None:
     """Print the items of a file that a sender has too, one a line."""
-    from xcipher.psi import PsiReceiver, network
+    from xcipher.protocols.psi import PsiReceiver, network
 
     ask = network.connect(server, key, timeout)
     receiver = PsiReceiver(_read(file, column, _options(context)), fold_case=fold_case)

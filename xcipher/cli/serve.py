@@ -17,7 +17,7 @@ def serve(
 ) -> None:
     """Run a chunk server until it is stopped. Prints its address when it is ready."""
     from fountain.transport import format_address, warm_up
-    from xcipher.store.drivers.chunk_server import chunk_server
+    from xcipher.server.chunk_server import chunk_server
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), chunk_server(folder, listen, key) as server:

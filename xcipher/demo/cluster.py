@@ -12,8 +12,8 @@ from fountain import FountainError, generate_key, save_key
 from fountain.transport import Address, format_address, parse_address, warm_up
 from fountain.transport.relay import Relay
 from xcipher.errors import StoreError, XCipherError
-from xcipher.store.drivers.chunk_server import chunk_server
-from xcipher.store.drivers.falcon import falcon_url
+from xcipher.server.chunk_server import chunk_server
+from xcipher.stores.falcon import falcon_url
 
 
 class ServerProcess:

@@ -10,7 +10,7 @@ from xcipher.layout import OpenStripe, Shard
 from xcipher.ops.nodes import Node, Reader, Stored
 from xcipher.ops.site import Site
 from xcipher.pool import Result, Task
-from xcipher.store.manifest import Manifest, Place, Stripe
+from xcipher.repository.manifest import Manifest, Place, Stripe
 
 _BLOCKS_AT_ONCE = 16
 _CACHE_BYTES = 256 << 20

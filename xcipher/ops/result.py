@@ -14,7 +14,7 @@ from xcipher.layout import Layout
 from xcipher.layout.orders import Arrangement
 from xcipher.ops.statistics import Number, Statistic
 from xcipher.ops.totals import Part
-from xcipher.store.sealing import Seal
+from xcipher.repository.sealing import Seal
 from xcipher.table import from_fixed_point
 
 RESULT = Format(b"XCRS", "result")

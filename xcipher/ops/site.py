@@ -8,8 +8,8 @@ from xcipher.errors import IntegrityError
 from xcipher.framing import Format
 from xcipher.he import Evaluator, backend_name
 from xcipher.layout import Layout
-from xcipher.store.servers import Servers
-from xcipher.store.shards import ShardIO, digest
+from xcipher.repository.servers import Servers
+from xcipher.repository.shards import ShardIO, digest
 
 KEY = Format(b"XCKY", "evaluation key")
 RESTORE_ADVICE = "Delete the evaluator/ folder and run `xcipher repair` where owner/ is, which makes it anew."

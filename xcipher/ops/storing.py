@@ -10,9 +10,9 @@ from xcipher.he import Ciphertext, Evaluator, Noise, Slots
 from xcipher.layout import Layout, Shard
 from xcipher.ops.job import Job, Piece, evaluate
 from xcipher.ops.nodes import Node, Stored, as_combination, is_linear
-from xcipher.store.commit import Attempt
-from xcipher.store.manifest import Array, Place, Stripe
-from xcipher.store.shards import Written
+from xcipher.repository.commit import Attempt
+from xcipher.repository.manifest import Array, Place, Stripe
+from xcipher.repository.shards import Written
 
 Outcome = tuple[dict[int, Written], Noise]
 

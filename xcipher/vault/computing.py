@@ -14,9 +14,9 @@ from xcipher.ops.result import MAX_RESULT_BYTES, ArrayForm, seal_result
 from xcipher.ops.statistics import Statistic
 from xcipher.ops.storing import store_array
 from xcipher.ops.totals import all_blocks, totals
-from xcipher.store.commit import Attempt, was_cut_short
-from xcipher.store.manifest import Array, Manifest
-from xcipher.store.shards import digest
+from xcipher.repository.commit import Attempt, was_cut_short
+from xcipher.repository.manifest import Array, Manifest
+from xcipher.repository.shards import digest
 from xcipher.table import ArraySchema, Column, TableSchema
 from xcipher.table.limits import MAX_COLUMNS, MAX_NAME_CHARACTERS
 from xcipher.table.wording import quoted

@@ -14,12 +14,12 @@ from xcipher.he import generate_keys, regenerate_evaluation_keys
 from xcipher.he.backend import PUBLIC
 from xcipher.layout import choose_layout
 from xcipher.ops.site import KEY
-from xcipher.store.commit import explain
-from xcipher.store.drivers import parse_address
-from xcipher.store.labels import find_aliases, write_label
-from xcipher.store.sealing import public_key_of
-from xcipher.store.servers import Servers, failures, name_servers
-from xcipher.store.shards import digest
+from xcipher.repository.commit import explain
+from xcipher.repository.labels import find_aliases, write_label
+from xcipher.repository.sealing import public_key_of
+from xcipher.repository.servers import Servers, failures, name_servers
+from xcipher.repository.shards import digest
+from xcipher.stores import parse_address
 from xcipher.vault.config import PRIVATE, Config
 from xcipher.vault.evaluator_keys import Credentials
 from xcipher.vault.owner_keys import DataKeys, OwnerKeys

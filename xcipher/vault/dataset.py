@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from xcipher.ops.expression import Expression
-from xcipher.store.manifest import Manifest
+from xcipher.repository.manifest import Manifest
 from xcipher.table import TableSchema
 from xcipher.vault import computing
 from xcipher.vault.arrays import EncryptedArray, Operand

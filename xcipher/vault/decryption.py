@@ -7,7 +7,7 @@ import numpy as np
 
 from xcipher.he import Slots
 from xcipher.ops.site import Site
-from xcipher.store.manifest import Manifest, Place, Stripe
+from xcipher.repository.manifest import Manifest, Place, Stripe
 from xcipher.vault.description import Description
 from xcipher.vault.owner_keys import DataKeys
 from xcipher.vault.session import Session

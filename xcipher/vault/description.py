@@ -11,7 +11,7 @@ from xcipher.layout.orders import Arrangement
 from xcipher.ops.expression import Expression, arrange
 from xcipher.ops.limits import Limits
 from xcipher.ops.nodes import Stored
-from xcipher.store.manifest import Manifest
+from xcipher.repository.manifest import Manifest
 from xcipher.table import ArraySchema, Schema, TableSchema
 from xcipher.table.wording import quoted
 

@@ -9,9 +9,9 @@ import numpy as np
 from xcipher.he import Slots
 from xcipher.ops.site import Site
 from xcipher.ops.storing import written_stripe
-from xcipher.store.commit import Attempt
-from xcipher.store.manifest import Array, Place, Stripe
-from xcipher.store.shards import Written
+from xcipher.repository.commit import Attempt
+from xcipher.repository.manifest import Array, Place, Stripe
+from xcipher.repository.shards import Written
 from xcipher.vault.owner_keys import DataKeys
 from xcipher.vault.session import Session
 

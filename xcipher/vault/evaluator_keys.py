@@ -6,7 +6,7 @@ from pathlib import Path
 from xcipher.errors import WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
-from xcipher.store.sealing import Seal
+from xcipher.repository.sealing import Seal
 from xcipher.vault.config import PRIVATE, Config
 
 CREDENTIALS = Format(b"XCCR", "credentials file", checksummed=True)

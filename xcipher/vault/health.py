@@ -8,10 +8,10 @@ from functools import partial
 from xcipher.errors import StoreError
 from xcipher.layout import Layout
 from xcipher.ops.site import Site
-from xcipher.store.catalog import Entry
-from xcipher.store.drivers import describe
-from xcipher.store.manifest import Manifest, Place, Stripe
-from xcipher.store.shards import Fault, beyond_repair, shard_folder, shard_key, shard_size
+from xcipher.repository.catalog import Entry
+from xcipher.repository.manifest import Manifest, Place, Stripe
+from xcipher.repository.shards import Fault, beyond_repair, shard_folder, shard_key, shard_size
+from xcipher.stores import describe
 from xcipher.vault.session import Session
 
 MAX_STATUS_READ = 256 << 20

@@ -11,7 +11,7 @@ from xcipher import table
 from xcipher.errors import InputError
 from xcipher.ops.result import MAX_RESULT_BYTES, decrypt_result, open_result
 from xcipher.pool import start_workers
-from xcipher.store.catalog import check_name
+from xcipher.repository.catalog import check_name
 from xcipher.table.options import ReadOptions
 from xcipher.vault import encryption, writing
 from xcipher.vault.creation import create_vault, restore_evaluator

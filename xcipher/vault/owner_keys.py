@@ -16,8 +16,8 @@ from xcipher.errors import IntegrityError, WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import PREFIX_SIZE, Format
 from xcipher.he import Decryptor, Parameters, backend_name
-from xcipher.store.sealing import Seal, certify, public_key_of
-from xcipher.store.shards import digest
+from xcipher.repository.sealing import Seal, certify, public_key_of
+from xcipher.repository.shards import digest
 from xcipher.vault.config import PRIVATE, Config
 
 Passphrase = str | Callable[[], str | None] | None

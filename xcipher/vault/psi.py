@@ -10,12 +10,12 @@ import secrets
 import numpy as np
 
 from xcipher.errors import InputError, IntegrityError
-from xcipher.psi import PsiReceiver, PsiSender
-from xcipher.psi.items import Item
-from xcipher.psi.session import Ask
-from xcipher.psi.stored import StoredReceiver, sender_node
-from xcipher.store.catalog import check_name
-from xcipher.store.manifest import Manifest
+from xcipher.protocols.psi import PsiReceiver, PsiSender
+from xcipher.protocols.psi.items import Item
+from xcipher.protocols.psi.session import Ask
+from xcipher.protocols.psi.stored import StoredReceiver, sender_node
+from xcipher.repository.catalog import check_name
+from xcipher.repository.manifest import Manifest
 from xcipher.table import ArraySchema, Source
 from xcipher.table.source import Chunks
 from xcipher.vault import computing, writing

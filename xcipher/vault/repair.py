@@ -11,13 +11,13 @@ from xcipher.errors import (
     UnrecoverableError,
 )
 from xcipher.ops.site import Site
-from xcipher.store.catalog import Entry
-from xcipher.store.commit import explain, sweep
-from xcipher.store.drivers import parse_address
-from xcipher.store.labels import find_aliases
-from xcipher.store.manifest import Manifest, Place, Stripe
-from xcipher.store.servers import failures, name_servers
-from xcipher.store.shards import Fault
+from xcipher.repository.catalog import Entry
+from xcipher.repository.commit import explain, sweep
+from xcipher.repository.labels import find_aliases
+from xcipher.repository.manifest import Manifest, Place, Stripe
+from xcipher.repository.servers import failures, name_servers
+from xcipher.repository.shards import Fault
+from xcipher.stores import parse_address
 from xcipher.vault.health import DatasetHealth, Report, assess, inspect, is_listed, make_report
 from xcipher.vault.session import Session
 

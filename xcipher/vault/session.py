@@ -17,13 +17,13 @@ from xcipher.ops.limits import noise_explained
 from xcipher.ops.nodes import Stored
 from xcipher.ops.site import RESTORE_ADVICE, Site
 from xcipher.pool import Result, Runner, Task
-from xcipher.store.catalog import Catalog, Entry
-from xcipher.store.commit import Attempt, attempt, explain
-from xcipher.store.labels import in_labelled_order, label_state, write_label
-from xcipher.store.ledger import Ledger
-from xcipher.store.manifest import Manifest
-from xcipher.store.sealing import Seal
-from xcipher.store.servers import Servers, failures
+from xcipher.repository.catalog import Catalog, Entry
+from xcipher.repository.commit import Attempt, attempt, explain
+from xcipher.repository.labels import in_labelled_order, label_state, write_label
+from xcipher.repository.ledger import Ledger
+from xcipher.repository.manifest import Manifest
+from xcipher.repository.sealing import Seal
+from xcipher.repository.servers import Servers, failures
 from xcipher.vault.config import Config
 from xcipher.vault.evaluator_keys import Credentials
 

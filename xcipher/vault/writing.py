@@ -13,9 +13,9 @@ from xcipher.he import Slots
 from xcipher.layout import Layout
 from xcipher.layout.orders import OPERANDS, ORDERS
 from xcipher.ops.expression import arrange
-from xcipher.store.catalog import Entry
-from xcipher.store.commit import explain, was_cut_short
-from xcipher.store.manifest import Manifest
+from xcipher.repository.catalog import Entry
+from xcipher.repository.commit import explain, was_cut_short
+from xcipher.repository.manifest import Manifest
 from xcipher.table import ArraySchema, Schema, Source, TableSchema
 from xcipher.vault.decryption import Streams
 from xcipher.vault.description import Description

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from xcipher.errors import InputError
 
 SERVER_COUNTS = (5, 7, 11, 13, 17, 19, 23, 29, 31)
+TOLERATED_LOSSES = 2
+"""How many of the n columns can be rebuilt from the others."""
 
 
 class Cell(NamedTuple):

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from xcipher.errors import UnrecoverableError
-from xcipher.xcode.geometry import Cell, Equation, XCode
+from xcipher.xcode.geometry import TOLERATED_LOSSES, Cell, Equation, XCode
 
 Element = TypeVar("Element")
 Sum = dict[Cell, int]
@@ -36,8 +36,10 @@ def encoding_plan(code: XCode) -> Plan:
 
 def recovery_plan(code: XCode, lost: Collection[int]) -> Plan:
     """Rebuild the lost columns by repeatedly solving an equation that has one unknown."""
-    if len(set(lost)) > 2:
-        raise UnrecoverableError(f"{len(set(lost))} columns are lost; at most 2 can be rebuilt.")
+    if len(set(lost)) > TOLERATED_LOSSES:
+        raise UnrecoverableError(
+            f"{len(set(lost))} columns are lost; at most {TOLERATED_LOSSES} can be rebuilt."
+        )
     return _peel(code, frozenset(lost))
 
 

@@ -1,0 +1,1 @@
+"""Protocols between parties who distrust each other, one package each."""

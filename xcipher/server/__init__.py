@@ -1,0 +1,1 @@
+"""The chunk server. Start at `chunk_server`."""

@@ -1,0 +1,82 @@
+"""The store at `falcon://HOST:PORT?key=FILE`: a client of a chunk server."""
+
+import os
+from urllib.parse import quote
+
+from fountain import FountainError, load_key
+from fountain.transport import Address, Client, NoAnswerError, format_address, parse_address
+from xcipher.errors import InputError, StoreError
+from xcipher.stores.chunk_format import (
+    MAX_VALUE_SIZE,
+    RESPONSE_OVERHEAD,
+    Operation,
+    Request,
+    unpack_listing,
+    unpack_response,
+)
+from xcipher.stores.contract import Bytes
+from xcipher.stores.retry import Patience, TransientError
+from xcipher.stores.urls import split_options
+
+_SILENCE = 4.0  # A live server is heard five times a second, however long its disk takes.
+
+
+def falcon_url(address: Address, key_file: str | os.PathLike[str]) -> str:
+    path = quote(os.path.abspath(key_file), errors="surrogateescape")
+    return f"falcon://{format_address(address)}?key={path}"
+
+
+def _parse(url: str) -> tuple[Address, str, bytes]:
+    """The server's address, its key file, and its key."""
+    location, options = split_options(url, ["key"])
+    if "key" not in options or "@" in location or "\0" in options["key"]:
+        raise InputError("a chunk server's address is falcon://HOST:PORT?key=FILE")
+    if "FALCON-KEY-" in options["key"].upper() and not os.path.exists(options["key"]):
+        raise InputError("key= takes the path of the key file, not the key itself")
+    key_file = os.path.expanduser(options["key"])
+    try:
+        return parse_address(location.partition("://")[2].rstrip("/")), key_file, load_key(key_file)
+    except FountainError as error:
+        raise InputError(str(error)) from None
+
+
+def canonical(url: str) -> str:
+    address, key_file, _ = _parse(url)
+    return falcon_url(address, key_file)
+
+
+class FalconStore:
+    """Relies on `RetryingStore` to check keys and to retry."""
+
+    def __init__(self, address: str) -> None:
+        server, _, key = _parse(address)
+        self._client = Client(server, key, timeout=_SILENCE)
+
+    def put(self, key: str, data: Bytes) -> None:
+        if memoryview(data).nbytes > MAX_VALUE_SIZE:
+            raise StoreError(f"{key} is longer than the {MAX_VALUE_SIZE:,} bytes that a chunk server takes")
+        self._ask(Request(Operation.PUT, key, value=data), 0)
+
+    def get(self, key: str, limit: int) -> bytes | None:
+        asked = min(limit, MAX_VALUE_SIZE)
+        value = self._ask(Request(Operation.GET, key, asked), asked + 1)
+        if value is not None and asked < len(value) <= limit:  # Cut short, and the caller could not tell.
+            raise StoreError(f"{key} is longer than the {MAX_VALUE_SIZE:,} bytes that a chunk server sends")
+        return value
+
+    def list(self, prefix: str) -> dict[str, int]:
+        return unpack_listing(self._ask(Request(Operation.LIST, prefix), MAX_VALUE_SIZE), prefix)
+
+    def delete(self, key: str) -> None:
+        self._ask(Request(Operation.DELETE, key), 0)
+
+    def _ask(self, request: Request, limit: int) -> bytes | None:
+        message = request.pack()
+        # The wrapper only stops waiting. This also ends the session, and frees the server's place for it.
+        within = Patience().time_for(len(message) + limit) + 1
+        try:
+            response = self._client.request(message, limit=RESPONSE_OVERHEAD + limit, within=within)
+        except FountainError as error:
+            kind = TransientError if isinstance(error, NoAnswerError) else StoreError
+            raise kind(str(error).rstrip(".")) from None
+        return unpack_response(response)
