@@ -14,7 +14,8 @@ from hypothesis.extra import numpy as arrays
 from benchmarks.data import penguins_csv
 from tests.table.trips import Stored
 from xcipher.errors import InputError, RefusedError
-from xcipher.table import ArraySchema, from_fixed_point, npy, read_dataset, to_fixed_point, write_dataset
+from xcipher.table import ArraySchema, from_fixed_point, read_dataset, to_fixed_point, write_dataset
+from xcipher.table.encodings import npy
 
 
 def saved(array):

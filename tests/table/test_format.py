@@ -11,7 +11,7 @@ import pytest
 from tests.table.trips import SCHEMA, Stored
 from xcipher.errors import InputError, IntegrityError
 from xcipher.table import RawSchema, read_dataset
-from xcipher.table.packing import FRAME_BYTES
+from xcipher.table.encodings.packed import FRAME_BYTES
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "table"
 FROZEN = json.loads((SAMPLES / "version-1.json").read_text())

@@ -17,14 +17,15 @@ from hypothesis import strategies as st
 from tests.table.trips import Stored
 from xcipher.cli.reading import parse_scales
 from xcipher.errors import InputError
-from xcipher.table import ReadOptions, content, delimited, open_source, read_column, read_lines
+from xcipher.table import ReadOptions, files, open_source, read_column, read_lines
+from xcipher.table.csv import reader
 from xcipher.table.limits import MAX_COLUMNS, MAX_FIELD_BYTES, MAX_ROW_BYTES
 
 CELLS = st.text('ab1 ,;\t"\r\n\0é😀\ufeff', max_size=5)
 
 
 def blocks_of(size):
-    return patch.object(content, "BLOCK_BYTES", size)
+    return patch.object(files, "BLOCK_BYTES", size)
 
 
 @given(
@@ -68,7 +69,7 @@ def test_the_fast_path_agrees_with_the_definition(put, rows, flags):
     text = "x,y\n" + "".join(rows)
     options = {"delimiter": ",", "header_line": 1, **dict.fromkeys(flags, True)}
     fast = outcome(put, text, **options)
-    with patch.object(delimited, "split_regular", return_value=None):
+    with patch.object(reader, "split_regular", return_value=None):
         assert fast == outcome(put, text, **options)
 
 
@@ -88,7 +89,7 @@ def test_any_bytes_are_refused_or_come_back_with_every_row(put, pieces, matrix):
 
 def test_a_late_block_can_change_every_decision(put):
     text = "a;b;c;d\n" + "1;2;3;4\n" * 50 + "0,125;x;;99999999999999999\n"
-    with blocks_of(64), patch.object(delimited, "_KEPT_BYTES", 0):
+    with blocks_of(64), patch.object(reader, "_KEPT_BYTES", 0):
         stored = put(text)
     assert [cells[-2:] for cells in stored.values().values()] == [
         [1, 0.125],
@@ -103,7 +104,7 @@ def test_a_late_block_can_change_every_decision(put):
 @pytest.mark.parametrize("name", ["data.csv", "data.bin"])
 @pytest.mark.parametrize("later", ["a\n1\n3\n", "a\n1\n2\n3\n", ""])
 def test_a_file_that_changes_is_an_error(save, name, later, kept):
-    with patch.object(delimited, "_KEPT_BYTES", kept):
+    with patch.object(reader, "_KEPT_BYTES", kept):
         source = open_source(save("a\n1\n2\n", name), max_bits=40)
     save(later, name)
     with pytest.raises(InputError, match="changed"):
@@ -127,7 +128,7 @@ def test_memory_does_not_grow_with_the_file(save):
         finally:
             tracemalloc.stop()
 
-    with blocks_of(1 << 16), patch.object(delimited, "_KEPT_BYTES", 0):
+    with blocks_of(1 << 16), patch.object(reader, "_KEPT_BYTES", 0):
         peak(10)
         assert peak(200_000) < 1.5 * peak(20_000)
 
@@ -137,7 +138,7 @@ def test_a_pipe_is_read_once(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(target=pipe.write_text, args=["a,b\n1,2\n"], daemon=True).start()
     assert Stored(pipe, delimiter=",").values() == {"a": [1], "b": [2]}
-    with patch.object(content, "MAX_PIPE_BYTES", 100), pytest.raises(InputError, match="Save it to a file"):
+    with patch.object(files, "MAX_PIPE_BYTES", 100), pytest.raises(InputError, match="Save it to a file"):
         Stored("/dev/zero")
 
 

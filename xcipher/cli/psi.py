@@ -17,7 +17,7 @@ from xcipher.cli.options import Jobs, Json
 from xcipher.cli.terminal import harmless, print_json, say
 from xcipher.errors import InputError
 from xcipher.table.options import ReadOptions
-from xcipher.table.wording import counted, quoted
+from xcipher.table.quoting import counted, quoted
 
 if TYPE_CHECKING:
     from xcipher.protocols.psi.receiver import Intersection

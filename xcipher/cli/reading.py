@@ -7,7 +7,7 @@ import typer
 
 from xcipher.errors import InputError
 from xcipher.table.options import EVERY_COLUMN
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 
 def _option(name: str, explanation: str, metavar: str | None = None) -> Any:

@@ -1,33 +1,34 @@
 """Users' tables, arrays and files to streams of integers, and back. No encryption happens here.
 
-Names are imported on first use, so that options and schemas do not pay for pyarrow.
+Start at `source.Source`, which `sources/` makes from any input, and `schema`, which says what its streams
+mean. `export/` is the way back. Names are imported on first use, so that options and schemas do not load pyarrow.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from xcipher.table.delimited import read_column as read_column
-    from xcipher.table.delimited import read_lines as read_lines
-    from xcipher.table.fixed_point import from_fixed_point as from_fixed_point
-    from xcipher.table.fixed_point import to_fixed_point as to_fixed_point
-    from xcipher.table.opening import open_source as open_source
+    from xcipher.table.csv.reader import read_column as read_column
+    from xcipher.table.csv.reader import read_lines as read_lines
+    from xcipher.table.encodings.fixed_point import from_fixed_point as from_fixed_point
+    from xcipher.table.encodings.fixed_point import to_fixed_point as to_fixed_point
+    from xcipher.table.export.datasets import read_dataset as read_dataset
+    from xcipher.table.export.datasets import write_dataset as write_dataset
     from xcipher.table.options import ReadOptions as ReadOptions
-    from xcipher.table.output import read_dataset as read_dataset
-    from xcipher.table.output import write_dataset as write_dataset
     from xcipher.table.schema import ArraySchema as ArraySchema
     from xcipher.table.schema import Column as Column
     from xcipher.table.schema import RawSchema as RawSchema
     from xcipher.table.schema import Schema as Schema
     from xcipher.table.schema import TableSchema as TableSchema
     from xcipher.table.source import Source as Source
+    from xcipher.table.sources.dispatch import open_source as open_source
 else:
     _EXPORTS = {
-        "delimited": ("read_column", "read_lines"),
-        "fixed_point": ("from_fixed_point", "to_fixed_point"),
-        "opening": ("open_source",),
+        "csv.reader": ("read_column", "read_lines"),
+        "encodings.fixed_point": ("from_fixed_point", "to_fixed_point"),
+        "sources.dispatch": ("open_source",),
         "options": ("ReadOptions",),
-        "output": ("read_dataset", "write_dataset"),
+        "export.datasets": ("read_dataset", "write_dataset"),
         "schema": ("ArraySchema", "Column", "RawSchema", "Schema", "TableSchema"),
         "source": ("Source",),
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from xcipher.errors import InputError
 from xcipher.table.limits import MAX_SCALE
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 EVERY_COLUMN = "*"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

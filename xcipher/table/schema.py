@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 
-from xcipher.table.wording import find_column
+from xcipher.table.quoting import find_column
 
 Decimals = Annotated[int, Field(ge=0, le=10_000)]
 PackingWidth = Annotated[int, Field(ge=1, le=7)]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xcipher.table.schema import Schema
 
 Integers = NDArray[np.int64]
-Chunks = Iterator[tuple[int, Integers]]
+Runs = Iterator[tuple[int, Integers]]
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Source:
     digest: bytes
     """Identifies the content and how it is read. It is an unkeyed hash of plaintext: keep it from servers."""
     streams: int
-    chunks: Callable[[], Chunks]
+    chunks: Callable[[], Runs]
     """Reads the input again and yields (stream, its next values). A stream with no values never appears.
 
     Raises InputError, before yielding anything that differs, if the input has changed.

@@ -19,7 +19,7 @@ from xcipher.repository.manifest import Array, Manifest
 from xcipher.repository.shards import digest
 from xcipher.table import ArraySchema, Column, TableSchema
 from xcipher.table.limits import MAX_COLUMNS, MAX_NAME_CHARACTERS
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 from xcipher.vault.description import Description, expression_of
 from xcipher.vault.session import Session, log
 from xcipher.vault.writing import refuse_to_replace

@@ -13,7 +13,7 @@ from xcipher.ops.limits import Limits
 from xcipher.ops.nodes import Stored
 from xcipher.repository.manifest import Manifest
 from xcipher.table import ArraySchema, Schema, TableSchema
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from xcipher.protocols.psi.stored import StoredReceiver, sender_node
 from xcipher.repository.catalog import check_name
 from xcipher.repository.manifest import Manifest
 from xcipher.table import ArraySchema, Source
-from xcipher.table.source import Chunks
+from xcipher.table.source import Runs
 from xcipher.vault import computing, writing
 from xcipher.vault.decryption import Streams
 from xcipher.vault.description import Description, stored
@@ -47,7 +47,7 @@ def store_psi_query(
     table = side.place(ask)
     shape = table.shape
 
-    def chunks() -> Chunks:
+    def chunks() -> Runs:
         yield from ((_POWERS, table.powers(lane).ravel()) for lane in range(shape.lanes))
         yield _NOTES, side.notes(table)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from xcipher import table
 from xcipher.errors import InputError
 from xcipher.table.options import ReadOptions
-from xcipher.table.wording import counted, quoted
+from xcipher.table.quoting import counted, quoted
 
 
 def read_items(

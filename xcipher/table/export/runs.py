@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xcipher.table import npy
-from xcipher.table.fixed_point import from_fixed_point
-from xcipher.table.floats import nearest_floats
-from xcipher.table.packing import damaged, unpack, unpack_cells
+from xcipher.table.encodings import npy
+from xcipher.table.encodings.decimals import nearest_floats
+from xcipher.table.encodings.fixed_point import from_fixed_point
+from xcipher.table.encodings.packed import damaged, unpack, unpack_cells
 from xcipher.table.schema import ArraySchema, Column, RawSchema, TableSchema
 from xcipher.table.source import Integers
 

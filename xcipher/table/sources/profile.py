@@ -8,8 +8,8 @@ from blake3 import blake3
 
 from xcipher.table import arrow
 from xcipher.table.cells import Batch, Spot
+from xcipher.table.encodings.decimals import Notation, Numbers, Stray, read_numbers, rescale
 from xcipher.table.limits import MAX_SCALE
-from xcipher.table.numbers import Notation, Numbers, Stray, read_numbers, rescale
 
 _NOWHERE = Spot(0, None, "")
 

@@ -8,20 +8,20 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError
-from xcipher.table import arrow, npy
+from xcipher.table import arrow
 from xcipher.table.cells import Batch, Cells
-from xcipher.table.content import Repeatable
-from xcipher.table.fixed_point import number_text
-from xcipher.table.floats import spell
-from xcipher.table.numbers import Notation
+from xcipher.table.encodings import npy
+from xcipher.table.encodings.decimals import Notation, spell
+from xcipher.table.encodings.fixed_point import number_text
+from xcipher.table.encodings.packed import pack
+from xcipher.table.files import Repeatable
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
-from xcipher.table.packing import pack
-from xcipher.table.planning import scale_for, why_unfit
-from xcipher.table.profile import Profile
+from xcipher.table.quoting import counted, listed
 from xcipher.table.schema import ArraySchema
-from xcipher.table.source import Chunks, Source
-from xcipher.table.tables import numbers_in
-from xcipher.table.wording import counted, listed
+from xcipher.table.source import Runs, Source
+from xcipher.table.sources.column_types import scale_for, why_unfit
+from xcipher.table.sources.profile import Profile
+from xcipher.table.sources.tables import numbers_in
 
 _NOT_FINITE = "it holds NaN, an infinity or a number of no usable size"
 
@@ -122,7 +122,7 @@ def _fixed_point_source(
         scale < profile.places
     )
 
-    def chunks() -> Chunks:
+    def chunks() -> Runs:
         for cells in spelled():
             yield 0, numbers_in(cells, profile).at_scale(scale).take(cells.codes)
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from xcipher.errors import InputError
-from xcipher.table.decoding import LINE
+from xcipher.table.csv.charsets import LINE
+from xcipher.table.csv.records import Record, Splitter
+from xcipher.table.encodings.number_syntax import MISSING, looks_numeric
 from xcipher.table.options import ReadOptions
-from xcipher.table.records import Record, Splitter
-from xcipher.table.spelling import MISSING, looks_numeric
-from xcipher.table.wording import flag, quoted
+from xcipher.table.quoting import flag, quoted
 
 _SAMPLE_ROWS = 200
 _SAMPLE_LINES = 20_000

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from xcipher.table import arrow
-from xcipher.table.floats import spell
+from xcipher.table.encodings.decimals import spell
 from xcipher.table.source import Integers
 
 

@@ -1,16 +1,17 @@
-"""Many cells to exact numbers at once. Plain ones go through pyarrow, the rest through spelling.py."""
+"""Many decimals at once, between text, binary floats and integers with a scale."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from xcipher.table import arrow
+from xcipher.table.encodings.number_syntax import MISSING, parse_number
 from xcipher.table.limits import MAX_NUMBER_CHARACTERS
-from xcipher.table.spelling import MISSING, parse_number
 
 _INT64_DIGITS = 18
 
@@ -35,7 +36,7 @@ class Stray(NamedTuple):
 
 @dataclass(frozen=True)
 class Numbers:
-    """The fields of spelling.Number, for each cell. A missing cell is a plain 0 with `shown` -1."""
+    """The fields of number_syntax.Number, for each cell. A missing cell is a plain 0 with `shown` -1."""
 
     digits: NDArray[Any]
     """int64, or Python integers if some do not fit."""
@@ -131,3 +132,17 @@ def _why_not(cell: str) -> str:
     if exponent.lstrip("+-").isdecimal() and parse_number(mantissa):
         return "is not a number of a usable size"
     return "is not a number"
+
+
+def spell(values: NDArray[Any]) -> arrow.Arrow:
+    """A flat array of integers or floats as strings. Each float parses back to itself in its own type."""
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if values.dtype.kind == "f" and values.itemsize not in (4, 8):
+        return arrow.strings([str(value).encode() for value in values])
+    return arrow.from_numpy(values).cast(pa.large_string())
+
+
+def nearest_floats(values: NDArray[np.int64], scale: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """values / 10**scale, rounded once. Dividing would round twice."""
+    text = arrow.concatenate(spell(values), f"e-{scale}")
+    return arrow.to_numpy(text, np.float32 if dtype.itemsize == 4 else np.float64).astype(dtype)

@@ -11,14 +11,13 @@ import numpy as np
 from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Batch, Cells
-from xcipher.table.content import InputFile
-from xcipher.table.decoding import LINE, Text
-from xcipher.table.dialect import Sample, find_delimiter
-from xcipher.table.header import find_header, name_columns
+from xcipher.table.csv.charsets import LINE, Text
+from xcipher.table.csv.delimiter import Sample, find_delimiter
+from xcipher.table.csv.header import find_header, name_columns
+from xcipher.table.csv.records import Record, Regular, Splitter, split_regular
+from xcipher.table.files import InputFile
 from xcipher.table.options import ReadOptions
-from xcipher.table.records import Record, Splitter
-from xcipher.table.regular import Regular, split_regular
-from xcipher.table.wording import counted, find_column, quoted
+from xcipher.table.quoting import counted, find_column, quoted
 
 _KEPT_BYTES = 24 << 20
 _BATCH_CELLS = 1 << 18

@@ -4,15 +4,15 @@ import numpy as np
 
 from xcipher.errors import InputError
 from xcipher.table.cells import Cells
-from xcipher.table.numbers import Numbers, read_numbers
+from xcipher.table.encodings.decimals import Numbers, read_numbers
+from xcipher.table.encodings.packed import Packer
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
-from xcipher.table.packing import Packer
-from xcipher.table.planning import number_notices, plan_columns, scale_for
-from xcipher.table.profile import Profile
+from xcipher.table.quoting import flag, listed, quoted
 from xcipher.table.schema import ArraySchema, TableSchema
-from xcipher.table.source import Chunks, Source
-from xcipher.table.survey import Surveyed, Table, survey_table
-from xcipher.table.wording import flag, listed, quoted
+from xcipher.table.source import Runs, Source
+from xcipher.table.sources.column_types import number_notices, plan_columns, scale_for
+from xcipher.table.sources.profile import Profile
+from xcipher.table.sources.survey import Surveyed, Table, survey_table
 
 
 def numbers_in(cells: Cells, profile: Profile | None) -> Numbers:
@@ -29,7 +29,7 @@ def table_source(table: Table, options: ReadOptions, bits: int) -> Source:
     schema = TableSchema(rows=survey.rows, columns=tuple(columns), header=table.header, packing=bits // 8)
     presence_from = {column.presence: column.stream for column in columns if column.presence is not None}
 
-    def chunks() -> Chunks:
+    def chunks() -> Runs:
         packers = {column.stream: Packer(schema.packing) for column in columns if column.text}
         for batch in table.batches():
             for column, surveyed, cells in zip(columns, survey.columns, batch.columns, strict=False):
@@ -60,7 +60,7 @@ def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
     for column, profile in pairs:
         notices += number_notices(column, profile.ignoring_spelling())
 
-    def chunks() -> Chunks:
+    def chunks() -> Runs:
         for batch in table.batches():
             columns = [
                 numbers_in(cells, profile).at_scale(own).take(cells.codes)

@@ -11,11 +11,11 @@ from blake3 import blake3
 from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Batch, Cells
-from xcipher.table.fixed_point import number_text
-from xcipher.table.floats import spell
+from xcipher.table.encodings.decimals import spell
+from xcipher.table.encodings.fixed_point import number_text
 from xcipher.table.limits import MAX_COLUMNS, MAX_FIELD_BYTES
-from xcipher.table.survey import Table
-from xcipher.table.wording import listed, quoted
+from xcipher.table.quoting import listed, quoted
+from xcipher.table.sources.survey import Table
 
 _BATCH_CELLS = 1 << 20
 

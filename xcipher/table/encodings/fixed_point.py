@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError
+from xcipher.table.encodings.number_syntax import Number, parse_number
 from xcipher.table.limits import MAX_SCALE
-from xcipher.table.spelling import Number, parse_number
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 
 def from_fixed_point(value: int, scale: int) -> Decimal:

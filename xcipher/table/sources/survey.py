@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Batch
-from xcipher.table.decimal_mark import find_decimal_mark
-from xcipher.table.header import name_columns
-from xcipher.table.numbers import Notation
+from xcipher.table.csv.header import name_columns
+from xcipher.table.encodings.decimals import Notation
+from xcipher.table.encodings.number_syntax import looks_numeric
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
-from xcipher.table.profile import ColumnSurvey, Profile
-from xcipher.table.spelling import looks_numeric
-from xcipher.table.wording import find_column, quoted
+from xcipher.table.quoting import find_column, quoted
+from xcipher.table.sources.profile import ColumnSurvey, Profile
 
+_ASK = "Pass --decimal point if 1.5 is one and a half in this file, or --decimal comma if 1,5 is."
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt|итого|合计|合計)"
     r"( general| général)?:?",
@@ -131,3 +131,32 @@ def _refuse_total_row(batch: Batch) -> None:
                 )
         elif label and not looks_numeric(label):
             return
+
+
+def find_decimal_mark(surveys: Mapping[str, ColumnSurvey], delimiter: str) -> str:
+    """Whether a file writes 1,234.5 or 1.234,5. A file has one decimal mark."""
+    proof: dict[str, str] = {}  # A mark, and a cell of a column that is numbers only under it.
+    doubt: dict[str, str] = {}  # A symbol, and a cell that has it and reads either way.
+    for name, survey in surveys.items():
+        possible = [mark for mark in ".," if not survey.under(mark).stray]
+        for symbol, spot in survey.first_with.items():
+            cell = f"{quoted(spot.cell)} in {spot.place} of column {quoted(name)}"
+            if len(possible) == 2:
+                doubt.setdefault(symbol, cell)
+            # Without a comma, 10.200.100.250 is more likely an address than a number.
+            elif possible == ["."] or (possible and (symbol == "," or delimiter == ";")):
+                proof.setdefault(possible[0], cell)
+    if len(proof) == 2:
+        if delimiter == "," and "," not in doubt:
+            return "."  # Cells such as "1,2" are lists, and stay text.
+        raise InputError(f"{proof['.']} and {proof[',']} have different decimal marks. {_ASK}")
+    if "." in proof:
+        return "."
+    # Only among semicolons is a point likely to group thousands; elsewhere 1.234 is what it seems.
+    if "," in proof:
+        unsettled = doubt.get(".") if delimiter != ";" else None
+    else:
+        unsettled = doubt.get(",") or (doubt.get(".") if delimiter == ";" else None)
+    if unsettled:
+        raise InputError(f"{unsettled} may have decimals or a thousands separator. {_ASK}")
+    return "," if proof else "."

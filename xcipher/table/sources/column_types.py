@@ -3,12 +3,12 @@
 import re
 
 from xcipher.errors import InputError
+from xcipher.table.encodings.number_syntax import USUAL_MISSING
 from xcipher.table.options import EVERY_COLUMN
-from xcipher.table.profile import Profile
+from xcipher.table.quoting import counted, flag, listed, quoted
 from xcipher.table.schema import Column
-from xcipher.table.spelling import USUAL_MISSING
-from xcipher.table.survey import Survey, Surveyed
-from xcipher.table.wording import counted, flag, listed, quoted
+from xcipher.table.sources.profile import Profile
+from xcipher.table.sources.survey import Survey, Surveyed
 
 # Such as $5, (12), 7 kg or 3%.
 _DECORATED_NUMBER = re.compile(r"\W{0,3}\d[\d.,\s]{0,30}\D{0,4}")

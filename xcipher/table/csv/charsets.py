@@ -7,9 +7,9 @@ from contextlib import suppress
 from itertools import chain
 
 from xcipher.errors import InputError
-from xcipher.table.content import Repeatable
+from xcipher.table.files import Repeatable
 from xcipher.table.limits import MAX_ROW_BYTES
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {

@@ -14,9 +14,9 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError
-from xcipher.table.content import InputFile, changed
-from xcipher.table.packing import damaged
-from xcipher.table.wording import quoted
+from xcipher.table.encodings.packed import damaged
+from xcipher.table.files import InputFile, changed
+from xcipher.table.quoting import quoted
 
 MAGIC = b"\x93NUMPY"
 SLAB_BYTES = 1 << 20

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from xcipher.errors import InputError
-from xcipher.table.dialect import usual_width
+from xcipher.table.csv.delimiter import usual_width
+from xcipher.table.csv.records import Record
+from xcipher.table.encodings.number_syntax import looks_numeric
 from xcipher.table.limits import MAX_NAME_CHARACTERS
 from xcipher.table.options import ReadOptions
-from xcipher.table.records import Record
-from xcipher.table.spelling import looks_numeric
-from xcipher.table.wording import counted, listed, quoted
+from xcipher.table.quoting import counted, listed, quoted
 
 _LONGEST_TITLE = 50
 

@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError, RefusedError
-from xcipher.table import arrow, npy
-from xcipher.table.floats import spell
-from xcipher.table.printing import print_grid, print_numbers, print_rows, print_text
-from xcipher.table.restoring import (
+from xcipher.table import arrow
+from xcipher.table.encodings import npy
+from xcipher.table.encodings.decimals import spell
+from xcipher.table.export.csv_text import print_grid, print_numbers, print_rows, print_text
+from xcipher.table.export.runs import (
     ReadStream,
     array_dtype,
     array_runs,

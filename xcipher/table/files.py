@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from xcipher.errors import InputError
 from xcipher.table.limits import MAX_PIPE_BYTES
-from xcipher.table.wording import quoted
+from xcipher.table.quoting import quoted
 
 BLOCK_BYTES = 4 << 20
 

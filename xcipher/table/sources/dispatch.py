@@ -10,17 +10,17 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError
-from xcipher.table import npy
-from xcipher.table.arrays import array_source, ndarray_source
-from xcipher.table.content import InputFile
-from xcipher.table.decoding import marked_encoding
-from xcipher.table.delimited import DelimitedFile
+from xcipher.table.csv.charsets import marked_encoding
+from xcipher.table.csv.reader import DelimitedFile
+from xcipher.table.encodings import npy
+from xcipher.table.encodings.packed import pack
+from xcipher.table.files import InputFile
 from xcipher.table.options import ReadOptions
-from xcipher.table.packing import pack
 from xcipher.table.schema import RawSchema
 from xcipher.table.source import Source
-from xcipher.table.survey import Table
-from xcipher.table.tables import matrix_source, table_source
+from xcipher.table.sources.arrays import array_source, ndarray_source
+from xcipher.table.sources.survey import Table
+from xcipher.table.sources.tables import matrix_source, table_source
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -65,7 +65,7 @@ def _open(data: object, options: ReadOptions, bits: int) -> Source:
         return ndarray_source(data, options, bits)
     pandas = sys.modules.get("pandas")  # Whoever has a frame has imported it.
     if pandas and isinstance(data, pandas.DataFrame | pandas.Series):
-        from xcipher.table.frames import frame_table
+        from xcipher.table.sources.dataframes import frame_table
 
         _refuse_unused(options, "a frame", "matrix", "text", "missing")
         return _open_table(frame_table(data), options, bits)

@@ -1,0 +1,1 @@
+"""Streams back to files and Python values. Start at `datasets.write_dataset`."""
