@@ -25,6 +25,8 @@ PAPER_SECONDS = {
 
 
 class Trial(NamedTuple):
+    """One query, and a row of psi.csv."""
+
     sender_size: int
     receiver_size: int
     overlap: float

@@ -2,17 +2,16 @@
 
 import math
 import multiprocessing
-import re
 import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
-from pathlib import Path
 
 import psutil
 
+from benchmarks.memory import peak_bytes
 from xcipher.pool import local_pool
 
 RECEIVER_SIZE = 1024
@@ -41,6 +40,8 @@ _QUERIES = 3
 
 @dataclass(frozen=True)
 class Query:
+    """What one query found, and the bytes that it took."""
+
     common: set[str]
     first_bytes: int
     further_bytes: int
@@ -86,6 +87,8 @@ def openmined(members: list[str], _cores: int) -> Callable[[list[str]], Query]:
 
 @dataclass(frozen=True)
 class Measurement:
+    """One contender's figures at one size."""
+
     sender_size: int
     name: str
     cores: int
@@ -114,11 +117,9 @@ class Measurement:
         ]
 
 
-def _peak_bytes() -> int:
-    """From Linux's own high-water marks. `getrusage` would count what the parent used before the fork."""
+def _peak_with_workers() -> int:
     own = psutil.Process()
-    statuses = (Path(f"/proc/{member.pid}/status").read_text() for member in (own, *own.children(True)))
-    return sum(1024 * int(peak) for status in statuses for peak in re.findall(r"VmHWM:\s*(\d+)", status))
+    return sum(map(peak_bytes, [own, *own.children(recursive=True)]))
 
 
 def _measure_here(contender: Contender, sender_size: int, cores: int) -> Measurement:
@@ -128,14 +129,14 @@ def _measure_here(contender: Contender, sender_size: int, cores: int) -> Measure
     contender(items, 1)(items)  # Imports are not set-up.
     start = time.perf_counter()
     query = contender(members, cores)
-    setup_seconds, peak, laps = time.perf_counter() - start, _peak_bytes(), []
+    setup_seconds, peak, laps = time.perf_counter() - start, _peak_with_workers(), []
     for _ in range(_QUERIES):
         start = time.perf_counter()
         outcome = query(items)
         laps.append(time.perf_counter() - start)
         if outcome.common != set(common):
             raise RuntimeError(f"{contender.__name__} gave a wrong intersection")
-    peak = max(peak, _peak_bytes())  # Idle workers may have left since.
+    peak = max(peak, _peak_with_workers())  # Idle workers may have left since.
     if cores > 1:
         local_pool(cores).shutdown()  # This process would otherwise wait for them to time out.
     name = "X-Cipher" if contender is xcipher else "openmined-psi"

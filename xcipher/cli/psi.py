@@ -33,7 +33,7 @@ _Key = Annotated[Path, typer.Option(metavar="FILE", help="Key that both sides ha
 
 
 def _read(path: Path, column: str | None, options: ReadOptions) -> Iterator[str]:
-    from xcipher.protocols.psi.reading import read_items
+    from xcipher.protocols.psi.item_files import read_items
 
     return read_items(path, column, options, say)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from xcipher.errors import InputError, IntegrityError
 from xcipher.protocols.psi import PsiReceiver, PsiSender
+from xcipher.protocols.psi.conversation import Ask
 from xcipher.protocols.psi.items import Item
-from xcipher.protocols.psi.session import Ask
 from xcipher.protocols.psi.stored import StoredReceiver, sender_node
 from xcipher.repository.catalog import check_name
 from xcipher.repository.manifest import Manifest

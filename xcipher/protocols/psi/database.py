@@ -4,6 +4,7 @@ import secrets
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +24,16 @@ _CHECKSUM_SIZE = 32
 
 @dataclass(frozen=True, eq=False)
 class Database:
+    """A sender's set as the protocol needs it: the secret seed of its OPRF key, and a tag for each item."""
+
     seed: bytes = field(repr=False)
     tags: oprf.Tags = field(repr=False)
     fold_case: bool
+
+    @cached_property
+    def key(self) -> bytes:
+        """The public half of the OPRF key. It names this database in every request."""
+        return oprf.public_key(self.seed)
 
     @classmethod
     def build(cls, items: Iterable[str | bytes], fold_case: bool, jobs: int | None) -> "Database":

@@ -3,7 +3,8 @@
 import hashlib
 import unicodedata
 from collections.abc import Iterable
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 from xcipher.errors import InputError
 
@@ -33,3 +34,14 @@ def distinct(items: Iterable[Item], fold_case: bool) -> dict[bytes, Item]:
         if len(found) > MAX_ITEMS:
             raise InputError(f"a set holds at most {MAX_ITEMS:,} items. Split it and intersect each part.")
     return found
+
+
+@dataclass(frozen=True)
+class ItemSet(Generic[Item]):
+    """A receiver's distinct items, in its own order and spelling, by their digests."""
+
+    by_digest: dict[bytes, Item] = field(repr=False)
+    fold_case: bool
+
+    def __len__(self) -> int:
+        return len(self.by_digest)

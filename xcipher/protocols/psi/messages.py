@@ -15,7 +15,7 @@ MESSAGE_LIMIT = MAX_MESSAGE + 64
 
 
 class Kind(IntEnum):
-    """A request is odd, and its answer is the next number or a refusal."""
+    """The type of a message. A request is odd, and its answer is the next number or a refusal."""
 
     REFUSAL = 0
     HELLO = 1

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from fountain import load_key
 from fountain.transport import Client, Server, parse_address
+from xcipher.protocols.psi.conversation import Ask
 from xcipher.protocols.psi.messages import MESSAGE_LIMIT
 from xcipher.protocols.psi.sender import PsiSender
-from xcipher.protocols.psi.session import Ask
 
 _MAX_PEERS = 8  # Each may hold a whole query, its powers and a reply in memory.
 

@@ -29,7 +29,7 @@ _PLAIN_PRODUCT_PRICE, _CIPHER_PRODUCT_PRICE = 0.05, 0.25
 
 @dataclass(frozen=True)
 class Plan:
-    """`window` says which powers are sent: see `circuit.sent_exponents`."""
+    """The parameters and table shape of a query. `window` says which powers are sent: see `sent_exponents`."""
 
     parameters: Parameters
     shape: Shape

@@ -10,18 +10,18 @@ from xcipher.errors import IntegrityError, RefusedError
 from xcipher.he import Decryptor, Slots, generate_keys, packing
 from xcipher.he.backend import PUBLIC, RELINEARIZATION, SECRET
 from xcipher.protocols.psi import messages
+from xcipher.protocols.psi.conversation import Ask, Conversation
 from xcipher.protocols.psi.hashing import SALTS
-from xcipher.protocols.psi.items import Item, distinct
+from xcipher.protocols.psi.items import Item, ItemSet, distinct
 from xcipher.protocols.psi.messages import Kind
 from xcipher.protocols.psi.oprf import Tags
 from xcipher.protocols.psi.plan import REPLY_LEVEL, Plan, capacity_for
-from xcipher.protocols.psi.session import Ask, Session
 from xcipher.protocols.psi.tables import ReceiverTable
 
 
 @dataclass(frozen=True)
 class Intersection(Generic[Item]):
-    """`items` are in the receiver's order and spelling. No common item is ever missing from them.
+    """The answer to a query. `items` are the common items in the receiver's order and spelling. None is missing.
 
     `false_match_bound` bounds the probability that any of them is not the sender's. It is at most 2^-40.
     """
@@ -59,15 +59,15 @@ class QueryKeys:
         return np.stack(rows)
 
 
-def _agree_on_table(session: Session, tags: Tags, capacity: int) -> tuple[Plan, int, ReceiverTable]:
+def _agree_on_table(conversation: Conversation, tags: Tags, capacity: int) -> tuple[Plan, int, ReceiverTable]:
     """Find a salt under which neither side's hashing fails."""
     salt = 0
     while salt < SALTS:
-        fields, _ = session.call(Kind.ARRANGE, session.key, capacity, salt)
+        fields, _ = conversation.call(Kind.ARRANGE, conversation.key, capacity, salt)
         if fields[0] < salt:
             raise IntegrityError("the sender offered hash functions that had failed already.")
         salt, plan = fields[0], messages.read_plan(fields[1:], capacity)
-        if table := ReceiverTable.place(tags, plan.shape, salt, session.key):
+        if table := ReceiverTable.place(tags, plan.shape, salt, conversation.key):
             return plan, salt, table
         salt += 1
     raise RefusedError("no hash functions could place these items. Have the sender prepare its set again.")
@@ -77,25 +77,29 @@ class PsiReceiver(Generic[Item]):
     """Holds a set, and finds out which of its items a sender has too."""
 
     def __init__(self, items: Iterable[Item], *, fold_case: bool = False) -> None:
-        self._items, self._fold_case = distinct(items, fold_case), fold_case
+        self.item_set = ItemSet(distinct(items, fold_case), fold_case)
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self.item_set)
 
     def query(self, ask: Ask) -> Intersection[Item]:
         """Run the protocol. `ask` carries each request to `PsiSender.answer` and returns its answer."""
-        session = Session(ask, len(self), self._fold_case)
-        found, bound = self._find(session) if self._items else ([], 0.0)
-        items = list(self._items.values())
+        conversation = Conversation(ask, self.item_set)
+        found, bound = self._find(conversation) if self.item_set else ([], 0.0)
+        items = list(self.item_set.by_digest.values())
         common = [items[index] for index in sorted(found)]
-        return Intersection(common, bound, session.sender_size, session.bytes_sent, session.bytes_received)
+        return Intersection(
+            common, bound, conversation.sender_size, conversation.bytes_sent, conversation.bytes_received
+        )
 
-    def _find(self, session: Session) -> tuple[list[int], float]:
+    def _find(self, conversation: Conversation) -> tuple[list[int], float]:
         capacity = capacity_for(len(self))
-        plan, salt, table = _agree_on_table(session, session.tags(list(self._items)), capacity)
+        plan, salt, table = _agree_on_table(
+            conversation, conversation.tags(list(self.item_set.by_digest)), capacity
+        )
         keys, found = QueryKeys(plan), []
         for lane in range(plan.shape.lanes):
             query = keys.encrypt(table.powers(lane))
-            _, reply = session.call(Kind.QUERY, session.key, capacity, salt, lane, body=query)
+            _, reply = conversation.call(Kind.QUERY, conversation.key, capacity, salt, lane, body=query)
             found += table.matches(lane, keys.decrypt(reply))
         return found, float(plan.shape.false_match_bound(len(self)))

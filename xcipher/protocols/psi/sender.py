@@ -39,9 +39,8 @@ class PsiSender:
             raise InputError(f"the largest query must be from 1 to {MAX_ITEMS:,} items; got {max_query:,}.")
         if max_lookups is not None and max_lookups < 0:
             raise InputError(f"the number of lookups cannot be negative; got {max_lookups:,}.")
-        self._database = items if isinstance(items, Database) else Database.build(items, fold_case, jobs)
-        self._key = oprf.public_key(self._database.seed)
-        self._max_query, self._lookups_left = max_query, max_lookups
+        self.database = items if isinstance(items, Database) else Database.build(items, fold_case, jobs)
+        self.max_query, self._lookups_left = max_query, max_lookups
         self._tables: dict[tuple[int, int], Slots] = {}
         self._building, self._counting = threading.Lock(), threading.Lock()
 
@@ -57,10 +56,10 @@ class PsiSender:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a database for `load`. It holds the OPRF key, so only its owner can read it."""
-        self._database.save(Path(path))
+        self.database.save(Path(path))
 
     def __len__(self) -> int:
-        return len(self._database.tags)
+        return len(self.database.tags)
 
     def expect(self, receiver_size: int) -> None:
         """Build the table for receivers of about this size now, so that the first does not wait for it."""
@@ -76,10 +75,12 @@ class PsiSender:
     def _answer(self, request: bytes) -> bytes:
         kind, fields, body = messages.unpack(request)
         if kind is Kind.HELLO:
-            return messages.pack(Kind.OFFER, self._key, len(self), self._max_query, self._database.fold_case)
+            return messages.pack(
+                Kind.OFFER, self.database.key, len(self), self.max_query, self.database.fold_case
+            )
         if kind not in (Kind.BLINDED, Kind.ARRANGE, Kind.QUERY):
             raise IntegrityError(f"a message of kind {kind.name} is not a request.")
-        if fields[0] != self._key:
+        if fields[0] != self.database.key:
             raise RefusedError("its database has changed since this query began. Query again.")
         if kind is Kind.BLINDED:
             return messages.pack(Kind.EVALUATED, body=self._look_up(body))
@@ -90,9 +91,9 @@ class PsiSender:
 
     def _look_up(self, blinded: bytes) -> bytes:
         count = len(blinded) // oprf.ELEMENT_SIZE
-        if count > self._max_query:
-            raise RefusedError(f"it takes at most {self._max_query:,} items in a query.")
-        evaluated = oprf.evaluate_blinded(self._database.seed, blinded)
+        if count > self.max_query:
+            raise RefusedError(f"it takes at most {self.max_query:,} items in a query.")
+        evaluated = oprf.evaluate_blinded(self.database.seed, blinded)
         with self._counting:
             if self._lookups_left is not None:
                 if count > self._lookups_left:
@@ -101,7 +102,7 @@ class PsiSender:
         return evaluated
 
     def _plan(self, capacity: int) -> Plan:
-        if capacity != capacity_for(capacity) or capacity > capacity_for(self._max_query):
+        if capacity != capacity_for(capacity) or capacity > capacity_for(self.max_query):
             raise RefusedError(f"it keeps no table for {capacity:,} items.")
         return choose_plan(len(self), capacity)
 
@@ -109,7 +110,9 @@ class PsiSender:
         with self._building:
             table = self._tables.pop((capacity, salt), None)
             if table is None:
-                table = sender_coefficients(self._database.tags, self._plan(capacity).shape, salt, self._key)
+                table = sender_coefficients(
+                    self.database.tags, self._plan(capacity).shape, salt, self.database.key
+                )
             if table is not None:
                 self._tables[capacity, salt] = table  # The most recently used is last.
             if len(self._tables) > _TABLES_KEPT:

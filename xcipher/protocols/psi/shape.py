@@ -27,7 +27,9 @@ def lanes_for(receiver_size: int, slots: int, parts: int) -> int:
 
 @dataclass(frozen=True)
 class Shape:
-    """A table is `lanes` ciphertexts wide. A bin takes `parts` slots, one for each residue of a tag.
+    """The dimensions of a hash table.
+
+    It is `lanes` ciphertexts wide. A bin takes `parts` slots, one for each residue of a tag.
 
     A receiver's bin holds one tag. A sender's holds `partitions` groups of `degree` tags, and in each slot
     a group is the roots of one polynomial modulo `t`.

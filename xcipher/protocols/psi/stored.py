@@ -19,12 +19,12 @@ from xcipher.he import Ciphertext, Slots
 from xcipher.layout import Layout
 from xcipher.ops.nodes import Node, Reader, Stored
 from xcipher.protocols.psi import circuit
+from xcipher.protocols.psi.conversation import Ask, Conversation
 from xcipher.protocols.psi.hashing import SALTS
 from xcipher.protocols.psi.items import Item
 from xcipher.protocols.psi.plan import capacity_for
 from xcipher.protocols.psi.receiver import PsiReceiver
 from xcipher.protocols.psi.sender import PsiSender
-from xcipher.protocols.psi.session import Ask, Session
 from xcipher.protocols.psi.shape import (
     FALSE_MATCH_LIMIT,
     MAX_DEGREE,
@@ -52,23 +52,26 @@ def _fingerprint(digests: Sequence[bytes]) -> bytes:
 
 @dataclass(frozen=True)
 class StoredReceiver(Generic[Item]):
-    """Items are numbered in the order of their digests, so that the set may be given again in any order."""
+    """The receiver's side of a stored query.
+
+    Items are numbered in the order of their digests, so that the set may be given again in any order.
+    """
 
     receiver: PsiReceiver[Item]
     layout: Layout
 
     def place(self, ask: Ask) -> ReceiverTable:
         """Get the tags from the sender, and choose the shape that stores the fewest blocks."""
-        session = Session(ask, len(self.receiver), self.receiver._fold_case)
-        sizes = session.sender_size, capacity_for(len(self.receiver))
+        conversation = Conversation(ask, self.receiver.item_set)
+        sizes = conversation.sender_size, capacity_for(len(self.receiver))
         suitable = shapes(self.layout.parameters.t, self.layout.block_size, *sizes, _OVERFLOW_BITS)
         smallest = min(
             (shape for shape in suitable if shape.parts == _PARTS),
             key=lambda shape: shape.degree + shape.partitions,
         )
-        tags = session.tags(sorted(self.receiver._items))
+        tags = conversation.tags(sorted(self.receiver.item_set.by_digest))
         for lanes in range(smallest.lanes, smallest.lanes + SALTS):
-            if table := ReceiverTable.place(tags, replace(smallest, lanes=lanes), lanes, session.key):
+            if table := ReceiverTable.place(tags, replace(smallest, lanes=lanes), lanes, conversation.key):
                 return table
         raise RefusedError(
             "no hash functions could place these items. Have the sender prepare its set again."
@@ -76,14 +79,14 @@ class StoredReceiver(Generic[Item]):
 
     def notes(self, table: ReceiverTable) -> Slots:
         """What the receiver must remember to read the result, as values to encrypt beside the query."""
-        head = np.frombuffer(_NOTES.prefix + _fingerprint(sorted(self.receiver._items)), np.uint8)
+        head = np.frombuffer(_NOTES.prefix + _fingerprint(sorted(self.receiver.item_set.by_digest)), np.uint8)
         return np.concatenate(
             [head, [table.root], table.members.ravel(), table.values.ravel()], dtype=np.int64
         )
 
     def matches(self, notes: Slots, degree: int, results: Slots) -> list[Item]:
         """`results` is indexed by lane, partition and slot."""
-        items, digests = self.receiver._items, sorted(self.receiver._items)
+        items, digests = self.receiver.item_set.by_digest, sorted(self.receiver.item_set.by_digest)
         if _NOTES.strip(notes[:_HEAD_BYTES].astype(np.uint8).tobytes(), "the dataset") != _fingerprint(
             digests
         ):
@@ -146,15 +149,17 @@ class DotProduct:
 
 
 def sender_node(sender: PsiSender, layout: Layout, powers: Stored, lanes: int, degree: int) -> DotProduct:
-    most_lanes = lanes_for(capacity_for(sender._max_query), layout.block_size, _PARTS) + SALTS
+    most_lanes = lanes_for(capacity_for(sender.max_query), layout.block_size, _PARTS) + SALTS
     if not (1 <= lanes < most_lanes and 1 <= degree <= MAX_DEGREE):
         raise RefusedError("the stored query is larger than this sender takes. Raise its max_query.")
     bin_size = padded_bin_size(len(sender), _shape(layout, lanes, degree, 1).bins_per_hash, _OVERFLOW_BITS)
     for partitions in range(-(-bin_size // degree), MAX_PARTITIONS + 1):
         shape = _shape(layout, lanes, degree, partitions)
         if (
-            coefficients := sender_coefficients(sender._database.tags, shape, lanes, sender._key)
+            coefficients := sender_coefficients(sender.database.tags, shape, lanes, sender.database.key)
         ) is not None:
             by_block = coefficients.reshape(-1, degree, shape.slots)
-            return DotProduct(powers, shape, witness_root(sender._key, shape.t), by_block, shape.t // 2)
+            return DotProduct(
+                powers, shape, witness_root(sender.database.key, shape.t), by_block, shape.t // 2
+            )
     raise RefusedError("the stored query was made for a smaller sender. Store it again with this one.")

@@ -44,7 +44,10 @@ def sender_coefficients(tags: Tags, shape: Shape, salt: int, sender_key: bytes) 
 
 @dataclass(frozen=True)
 class ReceiverTable:
-    """For each lane, the item in each bin and the value in each slot. `root` is the sender's witness root."""
+    """A receiver's cuckoo table: for each lane, the item in each bin and the value in each slot.
+
+    `root` is the sender's witness root.
+    """
 
     shape: Shape
     members: Indices

@@ -5,29 +5,32 @@ from typing import Any
 
 from xcipher.errors import InputError, IntegrityError, RefusedError
 from xcipher.protocols.psi import messages, oprf
-from xcipher.protocols.psi.items import MAX_ITEMS
+from xcipher.protocols.psi.items import MAX_ITEMS, ItemSet
 from xcipher.protocols.psi.messages import Kind
 
 Ask = Callable[[bytes], bytes]
 """Carries a request to `PsiSender.answer`, wherever that runs, and returns the answer."""
 
 
-class Session:
-    """Greets the sender, and refuses at once a query that it would not answer."""
+class Conversation:
+    """A receiver's line to one sender, which counts the bytes both ways.
 
-    def __init__(self, ask: Ask, receiver_size: int, fold_case: bool) -> None:
+    Opening it greets the sender, and refuses at once a query that the sender would not answer.
+    """
+
+    def __init__(self, ask: Ask, items: ItemSet[Any]) -> None:
         self._ask, self.bytes_sent, self.bytes_received = ask, 0, 0
         offer, _ = self.call(Kind.HELLO)
         self.key: bytes = offer[0]
         self.sender_size, max_query, sender_folds = offer[1:]
         if self.sender_size > MAX_ITEMS:
             raise IntegrityError("the sender claims more items than a set can hold.")
-        if sender_folds != fold_case:
+        if sender_folds != items.fold_case:
             state, advice = ("with", "Add") if sender_folds else ("without", "Leave out")
             raise InputError(f"the sender's set was prepared {state} case folding. {advice} --fold-case.")
-        if receiver_size > max_query:
+        if len(items) > max_query:
             raise RefusedError(
-                f"the sender takes at most {max_query:,} items in a query, and this has {receiver_size:,}. "
+                f"the sender takes at most {max_query:,} items in a query, and this has {len(items):,}. "
                 "Split it, or have the sender raise --max-query."
             )
 
