@@ -8,15 +8,17 @@ from fountain.transport.blocks import warm_up
 from fountain.transport.client import Client
 from fountain.transport.errors import NoAnswerError, RemoteError, TooLargeError, TransportError
 from fountain.transport.files import receive, send
-from fountain.transport.server import Server
+from fountain.transport.server import Caller, Server, SharedServer
 from fountain.transport.udp import Address, format_address, parse_address
 
 __all__ = [
     "Address",
+    "Caller",
     "Client",
     "NoAnswerError",
     "RemoteError",
     "Server",
+    "SharedServer",
     "TooLargeError",
     "TransportError",
     "format_address",

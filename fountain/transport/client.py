@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 
 from fountain.keys import check_key
 from fountain.transport.errors import NoAnswerError
-from fountain.transport.link import DEFAULT_TIMEOUT, HEARTBEAT, Link, check_settings
+from fountain.transport.link import DEFAULT_TIMEOUT, HEARTBEAT, Link, Progress, check_settings
 from fountain.transport.udp import Address, Port, format_address
 from fountain.transport.wire import SESSION_ID, Greeting, Session
 
@@ -25,13 +25,20 @@ class Client:
         self.address, self._key, self._timeout = address, key, timeout
 
     def request(
-        self, message: bytes | bytearray | memoryview, *, limit: int, within: float = math.inf
+        self,
+        message: bytes | bytearray | memoryview,
+        *,
+        limit: int,
+        within: float = math.inf,
+        progress: Progress | None = None,
     ) -> bytes:
         """The server's response, of at most `limit` bytes. Raises TransportError.
 
         The handler runs at most once, and is waited for as long as the server is alive, or `within` seconds.
         """
-        with connect(self.address, self._key, limit=limit, timeout=self._timeout, within=within) as link:
+        with connect(
+            self.address, self._key, limit=limit, timeout=self._timeout, within=within, progress=progress
+        ) as link:
             link.send_message(message)
             return b"".join(link.receive())
 
@@ -71,6 +78,7 @@ def connect(
     timeout: float,
     within: float = math.inf,
     wait_for_server: bool = False,
+    progress: Progress | None = None,
 ) -> Iterator[Link]:
     """Open a session. With `wait_for_server`, a closed port counts as silence rather than as a failure."""
     check_key(key)
@@ -101,7 +109,14 @@ def connect(
         rtt = time.monotonic() - attempts[welcome.session_id][1]
         session = Session(key, welcome, is_client=True)
         with Link(
-            line, session, limit=limit, peer_limit=welcome.limit, rtt=rtt, timeout=timeout, deadline=deadline
+            line,
+            session,
+            limit=limit,
+            peer_limit=welcome.limit,
+            rtt=rtt,
+            timeout=timeout,
+            deadline=deadline,
+            progress=progress,
         ) as link:
             yield link
 

@@ -4,7 +4,7 @@ import math
 import struct
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Protocol, Self
 
@@ -12,14 +12,18 @@ from fountain.errors import FountainError, InputError
 from fountain.transport.blocks import PROGRESS, Block, Inbound, Outbound, blocks_of
 from fountain.transport.errors import NoAnswerError, RemoteError, TooLargeError, TransportError
 from fountain.transport.pacing import Pacer
-from fountain.transport.wire import KIND_AT, Kind, Session
+from fountain.transport.wire import KIND_AT, Kind, Session, number_of
 
 DEFAULT_TIMEOUT = 10.0
 HEARTBEAT = 0.2
 _ARRIVALS = struct.Struct(">QQ")  # The highest number that arrived, and how many did.
+_NOTE = struct.Struct(">QQ")  # How much of the work is done, and of how much.
+_BETWEEN_NOTES = 0.05
 _DATAGRAMS_PER_ACK = 96
 # The first byte of a CLOSE. 0 is a plain goodbye.
 _REASONS: tuple[type[TransportError], ...] = (NoAnswerError, RemoteError, TooLargeError, NoAnswerError)
+
+Progress = Callable[[int, int], None]
 
 
 class Channel(Protocol):
@@ -67,7 +71,13 @@ class Link:
         rtt: float,
         timeout: float,
         deadline: float = math.inf,
+        progress: Progress | None = None,
     ) -> None:
+        self.read_only = False
+        self._progress, self._latest_note = progress, 0
+        self._note: bytes | None = None
+        self._noted_at, self._heard_at = -math.inf, time.monotonic()
+        self._reporting = threading.Lock()
         self._channel, self._session = channel, session
         self._peer_limit, self._rtt, self._timeout, self._deadline = peer_limit, rtt, timeout, deadline
         self._inbound = Inbound(session.decoding_key, limit)
@@ -96,6 +106,21 @@ class Link:
                     self._listen(0.05)
                     self._transmit(Kind.CLOSE, farewell(error)[:1])
 
+    def report(self, done: int, total: int) -> None:
+        """Between the two messages, from any thread: tell the peer how far the work is. Raises once it is gone."""
+        with self._reporting:
+            if self._closed.is_set() or self._sending:
+                raise NoAnswerError("the request is over.")
+            self._note = _NOTE.pack(max(0, int(done)), max(0, int(total)))
+            now = time.monotonic()
+            if now - self._noted_at >= _BETWEEN_NOTES or 0 < total <= done:
+                self._noted_at = now if total else self._noted_at
+                self._transmit(Kind.NOTE, [self._note])
+            while self._listen(0):
+                pass
+            if time.monotonic() - self._heard_at > self._timeout:
+                raise NoAnswerError(f"the peer has been silent for {self._timeout:g} s.")
+
     def check_fits(self, length: int) -> None:
         if length > self._peer_limit:
             raise TooLargeError(
@@ -110,7 +135,8 @@ class Link:
         """Return once the peer has them all."""
         outbound = Outbound(self._session.encoding_key, blocks)
         pacer = Pacer(self._rtt, helped_at := time.monotonic())
-        self._sending = outbound, pacer
+        with self._reporting:  # A handler's stray thread must not go on listening.
+            self._sending = outbound, pacer
         last_sent, probes = helped_at, 0
         # A response proves that the request arrived, even if every acknowledgement was lost.
         while not outbound.done and not (self._session.is_client and self._inbound.started):
@@ -143,7 +169,8 @@ class Link:
                 return
             self._listen(HEARTBEAT)
 
-    def _listen(self, timeout: float) -> None:
+    def _listen(self, timeout: float) -> bool:
+        """Act on what arrives, and return whether the peer was heard."""
         if self._peer_closed:
             raise self._peer_closed
         session, start = self._session, time.monotonic()
@@ -161,12 +188,13 @@ class Link:
             self._silence += now - start
             if self._silence > self._timeout:
                 raise NoAnswerError(f"the peer has been silent for {self._timeout:g} s.")
-            return
-        self._silence = 0.0
+            return False
+        self._silence, self._heard_at = 0.0, now
         self._report = self._current_report()
         if asked:
             # On a link that has lost anything, twice: a lost one can leave the sender waiting.
             self._transmit(Kind.ACK, [self._report] * (1 + (session.received < session.highest)))
+        return True
 
     def _take(self, datagrams: list[bytes]) -> bool:
         """Act on each datagram, and return whether any asks for an acknowledgement."""
@@ -183,6 +211,8 @@ class Link:
                 asked = True
             elif kind == Kind.ACK and len(body) == _ARRIVALS.size + PROGRESS.size:
                 self._take_report(body)
+            elif kind == Kind.NOTE and len(body) == _NOTE.size:
+                self._take_note(number_of(datagram), body)
             elif kind == Kind.CLOSE and body:
                 self._peer_closed = self._peer_closed or _as_error(body)
         return asked
@@ -195,6 +225,12 @@ class Link:
             pacer.acknowledged(highest, received, time.monotonic())
             outbound.acknowledged(highest, body[_ARRIVALS.size :])
 
+    def _take_note(self, number: int, body: bytes) -> None:
+        if self._progress and not self._closed.is_set() and number > self._latest_note:
+            self._latest_note = number
+            done, total = _NOTE.unpack(body)
+            self._progress(min(done, total), total)
+
     def _current_report(self) -> bytes:
         return _ARRIVALS.pack(self._session.highest, self._session.received) + self._inbound.progress()
 
@@ -206,6 +242,8 @@ class Link:
     def _beat(self) -> None:
         while not self._closed.wait(HEARTBEAT):
             self._transmit(Kind.ACK, [self._report])
+            if self._note:
+                self._transmit(Kind.NOTE, [self._note])
 
 
 def _probe_after(rtt: float, probes: int) -> float:

@@ -23,6 +23,7 @@ class Counts:
     corrupted: int = 0
     overflowed: int = 0
     bytes_seen: int = 0
+    bytes_to_server: int = 0  # The part of `bytes_seen` that clients sent.
 
 
 @dataclass
@@ -119,7 +120,9 @@ class Relay:
     def _harm(self, datagrams: list[bytes], to_server: bool) -> list[bytes]:
         counts, draw, survivors = self.counts, self._random.random, []
         counts.seen += len(datagrams)
-        counts.bytes_seen += sum(map(len, datagrams))
+        size = sum(map(len, datagrams))
+        counts.bytes_seen += size
+        counts.bytes_to_server += size if to_server else 0
         for datagram in datagrams:
             if (self.tap and self.tap(datagram, to_server) is False) or draw() < self.loss:
                 counts.dropped += 1

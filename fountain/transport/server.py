@@ -1,12 +1,24 @@
 """A server that answers each request with a function."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from fountain.transport.link import DEFAULT_TIMEOUT, Link
 from fountain.transport.listener import Listener
 from fountain.transport.udp import Address
 
 Handler = Callable[[bytes], bytes | bytearray | memoryview]
+
+
+class Caller(Protocol):
+    """The client whose request is being handled."""
+
+    @property
+    def read_only(self) -> bool:
+        """Whether it holds only a reader's credential. What a reader may do is the handler's decision."""
+
+    def report(self, done: int, total: int) -> None:
+        """Tell it how far the work is, from any thread. Raises TransportError once it has gone."""
 
 
 class Server(Listener):
@@ -30,5 +42,24 @@ class Server(Listener):
     ) -> None:
         def attend(link: Link) -> None:
             link.send_message(handler(b"".join(link.receive())))
+
+        super().__init__(address, key, attend, limit=limit, timeout=timeout, max_peers=max_peers)
+
+
+class SharedServer(Listener):
+    """As `Server`, but `handler` also gets the request's `Caller`."""
+
+    def __init__(
+        self,
+        address: Address,
+        key: bytes,
+        handler: Callable[[bytes, Caller], bytes | bytearray | memoryview],
+        *,
+        limit: int,
+        timeout: float = DEFAULT_TIMEOUT,
+        max_peers: int = 64,
+    ) -> None:
+        def attend(link: Link) -> None:
+            link.send_message(handler(b"".join(link.receive()), link))
 
         super().__init__(address, key, attend, limit=limit, timeout=timeout, max_peers=max_peers)

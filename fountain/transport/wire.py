@@ -33,6 +33,11 @@ class Kind(IntEnum):
     ACK = 4
     PING = 5
     CLOSE = 6
+    NOTE = 7
+
+
+def number_of(datagram: bytes) -> int:
+    return int.from_bytes(datagram[SESSION_ID.stop : HEADER_SIZE])
 
 
 def _derive(key: bytes, size: int, salt: bytes, info: bytes) -> bytes:

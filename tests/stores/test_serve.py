@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,8 +13,8 @@ from fountain.transport import Client, RemoteError, Server
 from xcipher.cli.serve import serve
 from xcipher.demo.cluster import ServerProcess
 from xcipher.errors import InputError, StoreError
-from xcipher.server.chunk_server import answer, chunk_server
-from xcipher.stores import FolderStore, open_store, parse_address
+from xcipher.server.chunk_server import Responder, chunk_server
+from xcipher.stores import FolderStore, new_store, open_store, parse_address
 from xcipher.stores.chunk_format import (
     MAX_VALUE_SIZE,
     Operation,
@@ -72,7 +73,7 @@ def test_the_server_checks_requests_itself(tmp_path, key_file):
             (Request(Operation.GET, "../server.key", 999).pack(), "not a key"),
             (Request(Operation.PUT, "../out", value=b"x").pack(), "not a key"),
             (Request(Operation.LIST, "../").pack(), "not a prefix"),
-            *((bad, "not a request") for bad in (b"", good[:-1], good[:4] + b"\2" + good[5:])),
+            *((bad, "not a request") for bad in (b"", good[:-1], good[:4] + b"\3" + good[5:])),
             (good[:5] + b"\x09" + good[6:], "not a request"),
         ]:
             with pytest.raises(RemoteError, match=cause):
@@ -110,12 +111,14 @@ def test_the_client_checks_responses(key_file, response, cause):
 
 def test_frozen_requests_get_their_frozen_responses(tmp_path):
     store, exchanges = FolderStore(tmp_path), json.loads(SAMPLE.read_text())
-    assert {exchange["operation"] for exchange in exchanges} == set(Operation.__members__)
+    assert {exchange["operation"] for exchange in exchanges} == {"PUT", "GET", "LIST", "DELETE"}
     for exchange in exchanges:
         operation, value = Operation[exchange["operation"]], exchange["value"].encode()
-        request = Request(operation, exchange["key"], exchange["limit"], value).pack()
+        request = Request(operation, exchange["key"], exchange["limit"], value, version=1).pack()
         assert request.hex() == exchange["request"]
-        assert answer(store, request).hex() == exchange["response"]
+        assert (
+            Responder(store).answer(request, SimpleNamespace(read_only=False)).hex() == exchange["response"]
+        )
 
 
 def test_an_acknowledged_put_survives_sigkill_and_the_url_survives_a_restart(tmp_path):
@@ -129,8 +132,12 @@ def test_an_acknowledged_put_survives_sigkill_and_the_url_survives_a_restart(tmp
         with pytest.raises(StoreError, match="nothing is listening"):
             open_store(url).get("a/b", len(value))
         server.restart()
-        assert open_store(url).get("a/b", len(value)) == value
+        assert new_store(url).get("a/b", len(value)) == value
         assert server.relay.counts.dropped > 0 < server.relay.counts.corrupted
+        before = server.traffic
+        new_store(url).get("a/b", len(value))
+        assert server.traffic.from_server - before.from_server > len(value) < before.to_server
+        assert 0 < server.traffic.to_server - before.to_server < len(value) / 10
     assert server.pid is None
 
 

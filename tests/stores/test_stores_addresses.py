@@ -8,7 +8,7 @@ import pytest
 from fountain import generate_key, save_key
 from tests.stores.servers import rclone_s3
 from xcipher.errors import InputError, StoreError
-from xcipher.stores import describe, open_store, parse_address
+from xcipher.stores import describe, new_store, parse_address
 
 
 @pytest.fixture(scope="module")
@@ -92,13 +92,13 @@ def test_s3_without_s3fs_says_what_to_install(monkeypatch):
     with pytest.raises(InputError, match="`s3` extra"):
         parse_address("s3://bucket")
     with pytest.raises(StoreError, match="`s3` extra"):
-        open_store("s3://bucket").list("")
+        new_store("s3://bucket").list("")
 
 
 def test_opening_a_store_loads_no_driver():
     program = (
-        "import sys; from xcipher.stores import open_store; before = set(sys.modules);"
-        "[open_store(a) for a in ('/a', 's3://b', 'falcon://127.0.0.1:7?key=k', 'memory://a')];"
+        "import sys; from xcipher.stores import new_store; before = set(sys.modules);"
+        "[new_store(a) for a in ('/a', 's3://b', 'falcon://127.0.0.1:7?key=k', 'memory://a')];"
         "print(set(sys.modules) - before, {'fsspec', 's3fs', 'fountain'} & before)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set() set()\n"
@@ -118,25 +118,25 @@ def test_each_s3_store_has_its_own_endpoint_and_credentials(s3, tmp_path, monkey
         ]
         addresses = [parse_address(url) for url in urls]
         for address, value in zip(addresses, (b"one", b"two"), strict=True):
-            open_store(address).put("a", value)
+            new_store(address).put("a", value)
         assert [(server.folder / "bucket/p/a").read_bytes() for server in (s3, other)] == [b"one", b"two"]
         assert s3.secret_key not in addresses[0]
     monkeypatch.delenv("ONE_SECRET")
     with pytest.raises(StoreError, match="secret_key_env names is not set"):
-        open_store(addresses[0]).list("")
+        new_store(addresses[0]).list("")
 
 
 def test_s3_credentials_reach_no_error_log_or_repr(s3, caplog):
     caplog.set_level(logging.DEBUG)
     base = f"s3://bucket?endpoint={s3.endpoint}"
-    open_store(s3.url("bucket")).put("logged", b"x")
+    new_store(s3.url("bucket")).put("logged", b"x")
     seen = ""
     for credentials in (
         "access_key=HUSHACCESSKEY&secret_key=HUSHsecretkey&session_token=HUSHtoken",
         f"access_key={s3.access_key}&secret_key=HUSHsecretkey",
         "access_key=HUSH%0Aaccess&secret_key=HUSHsecretkey",  # The HTTP library objects to this header.
     ):
-        store = open_store(parse_address(f"{base}&{credentials}"))
+        store = new_store(parse_address(f"{base}&{credentials}"))
         with pytest.raises(StoreError, match=r"s3://bucket at 127\.0\.0\.1") as caught:
             store.get("logged", 9)
         seen += repr(store) + everything_about(caught.value)

@@ -11,7 +11,7 @@ from fsspec.implementations.local import LocalFileSystem
 from tests.stores.servers import rclone_s3
 from xcipher.demo.cluster import ServerProcess
 from xcipher.errors import StoreError
-from xcipher.stores import open_store, parse_address
+from xcipher.stores import new_store, parse_address
 
 
 class OtherDisk(LocalFileSystem):
@@ -58,7 +58,7 @@ def place(request, tmp_path):
 
 @pytest.fixture
 def store(place):
-    return open_store(place[0])
+    return new_store(place[0])
 
 
 def test_a_new_store_is_empty(store):
@@ -81,6 +81,25 @@ def test_a_long_value_is_cut_to_one_byte_past_the_limit(store):
     assert cuts == [b"0", b"0123", b"0123456789", b"0123456789", b"0123456789"]
 
 
+def test_a_range_starts_where_it_is_asked_to(store):
+    value = random.Random(1).randbytes(5000)
+    store.put("a", value)
+    store.put("empty", b"")
+    for start, limit in [
+        (1, 0),
+        (1200, 2000),
+        (4990, 9),
+        (4990, 10),
+        (4999, 1 << 70),
+        (5000, 5),
+        (1 << 50, 5),
+    ]:
+        assert store.get("a", limit, start) == value[start : start + limit + 1]
+    assert (store.get("empty", 5, 1), store.get("absent", 5, 1)) == (b"", None)
+    with pytest.raises(StoreError, match="from byte -1"):
+        store.get("a", 5, -1)
+
+
 def test_put_replaces_and_delete_removes_only_its_key(store):
     for key, value in [("d/a", b"a long old value"), ("d/a", b"new"), ("d/ab", b"other")]:
         store.put(key, value)
@@ -101,7 +120,7 @@ def test_a_prefix_is_a_folder(store):
 
 
 def test_another_client_is_never_hidden_by_a_cache(place):
-    ours, theirs = open_store(place[0]), open_store(place[0])
+    ours, theirs = new_store(place[0]), new_store(place[0])
     assert (ours.list(""), ours.get("d/a", 9)) == ({}, None)
     for value in (b"1", b"222"):
         theirs.put("d/a", value)
@@ -184,7 +203,7 @@ def test_an_unreachable_store_never_looks_empty(kind, s3, tmp_path):
 
     def fails(call):
         with pytest.raises(StoreError):  # A store of its own, so that none fails only by another's verdict.
-            getattr(open_store(parse_address(url)), call[0])(*call[1:])
+            getattr(new_store(parse_address(url)), call[0])(*call[1:])
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fails, [("list", ""), ("get", "a", 1), ("put", "a", b""), ("delete", "a")]))

@@ -17,7 +17,7 @@ def scripted(*outcomes, **patience):
     """A store whose `get` raises or returns each outcome in turn, and the outcomes not yet used."""
     remaining = list(outcomes)
 
-    def get(key, limit):
+    def get(key, limit, start):
         outcome = remaining.pop(0)
         if isinstance(outcome, Exception):
             raise outcome

@@ -17,7 +17,9 @@ def serve(
 ) -> None:
     """Run a chunk server until it is stopped. Prints its address when it is ready."""
     from fountain.transport import format_address, warm_up
+    from xcipher.server import services
     from xcipher.server.chunk_server import chunk_server
+    from xcipher.threads import in_background
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), chunk_server(folder, listen, key) as server:
@@ -25,4 +27,5 @@ def serve(
         address = format_address(server.address)
         typer.echo(f"Serving. Its store is falcon://{address}?key=FILE, with a copy of the key.", err=True)
         typer.echo(address)
+        in_background(services.warm_up)
         server.wait()

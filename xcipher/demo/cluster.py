@@ -6,20 +6,30 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from fountain import FountainError, generate_key, save_key
 from fountain.transport import Address, format_address, parse_address, warm_up
 from fountain.transport.relay import Relay
 from xcipher.errors import StoreError, XCipherError
+from xcipher.server import services
 from xcipher.server.chunk_server import chunk_server
 from xcipher.stores.falcon import falcon_url
+from xcipher.threads import in_background
+
+
+class Traffic(NamedTuple):
+    """Bytes of UDP payload that were sent each way, with every header, tag and repair packet in them."""
+
+    to_server: int
+    from_server: int
 
 
 class ServerProcess:
     """One chunk server with its own key, both kept under `home`. It runs while in its `with` block.
 
-    Given `loss` or `corruption`, even 0, its `url` leads through `relay`, whose rates may be changed later.
+    Given `loss` or `corruption`, even 0, its `url` leads through `relay`, whose rates may be changed later,
+    and which counts its `traffic`.
     """
 
     def __init__(
@@ -52,6 +62,14 @@ class ServerProcess:
     @property
     def url(self) -> str:
         return falcon_url(self.relay.address if self.relay else self.address, self.key_file)
+
+    @property
+    def traffic(self) -> Traffic:
+        """All that has crossed the wire between this server and the users of its `url`, restarts included."""
+        if self.relay is None:
+            raise ValueError("only a relay counts traffic; make the ServerProcess with loss=0")
+        counts = self.relay.counts
+        return Traffic(counts.bytes_to_server, counts.bytes_seen - counts.bytes_to_server)
 
     @property
     def pid(self) -> int | None:
@@ -117,6 +135,7 @@ def serve_for_parent() -> None:
     try:
         with chunk_server(Path(folder), listen, Path(key_file)) as server:
             print("ready", format_address(server.address), flush=True)
+            in_background(services.warm_up)
             sys.stdin.read()
     except XCipherError as error:
         print("failed", error, flush=True)

@@ -1,1 +1,1 @@
-"""The chunk server. Start at `chunk_server`."""
+"""The chunk server. Start at `chunk_server`; `services` lists the work that it does besides storing bytes."""

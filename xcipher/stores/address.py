@@ -2,13 +2,14 @@
 
 import os
 import re
+from functools import lru_cache
 from urllib.parse import unquote
 
 from xcipher.errors import InputError
 from xcipher.stores.contract import Store
 from xcipher.stores.folder import FolderStore
-from xcipher.stores.retry import RetryingStore
-from xcipher.stores.urls import describe, scheme_of
+from xcipher.stores.retry import RetryingServingStore, RetryingStore
+from xcipher.stores.urls import FROM_ENVIRONMENT, describe, scheme_of, split_options
 
 # fsspec's names for the local disk. A FolderStore serves them, since it also syncs.
 _LOCAL = ("", "file", "local")
@@ -32,10 +33,49 @@ def parse_address(url: str) -> str:
 
 
 def open_store(address: str) -> Store:
-    """The store at an address from `parse_address`. Nothing is contacted until a method is called."""
-    if scheme_of(address) in _LOCAL:
+    """The store at an address from `parse_address`. Nothing is contacted until a method is called.
+
+    A process has one store for each remote address, so that its connections are used again.
+    """
+    return new_store(address) if scheme_of(address) in _LOCAL else _shared_store(address)
+
+
+def new_store(address: str) -> Store:
+    """As `open_store`, but sharing neither connections nor the memory of failures with any other."""
+    scheme = scheme_of(address)
+    if scheme in _LOCAL:
         return FolderStore(_folder(address))
-    return RetryingStore(describe(address), lambda: _connect(address))
+    wrapper = RetryingServingStore if scheme == "falcon" else RetryingStore
+    return wrapper(describe(address), lambda: _connect(address))
+
+
+_shared_store = lru_cache(maxsize=256)(new_store)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared_store.cache_clear)
+
+
+def uses_own_credentials(address: str) -> bool:
+    """Whether opening it would draw on this machine's environment, profiles or default credentials."""
+    scheme = scheme_of(address)
+    if scheme in _LOCAL:
+        return False
+    try:
+        options = split_options(address)[1]
+    except InputError:
+        return True  # What cannot be read is not vouched for.
+    if "profile" in options or any(name.endswith(FROM_ENVIRONMENT) for name in options):
+        return True
+    if scheme in ("s3", "s3a"):
+        return not options.keys() >= {"access_key", "secret_key"}
+    return scheme not in ("falcon", "memory")
+
+
+def read_only_address(address: str) -> str | None:
+    """An address for a party that may only read, needing no key file; None if this kind has none.
+
+    Nothing is contacted. A folder's is its path: there the file system decides who may write.
+    """
+    return _folder(address) if scheme_of(address) in _LOCAL else None
 
 
 def _connect(address: str) -> Store:

@@ -65,15 +65,16 @@ class FsspecStore:
                 self._fs.rm_file(temporary)
             raise
 
-    def get(self, key: str, limit: int) -> bytes | None:
+    def get(self, key: str, limit: int, start: int = 0) -> bytes | None:
         with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
             path = self._path(key)
             details = self._fs.info(path)
             if details["type"] == "file":
-                size = details["size"]
-                # Object stores refuse any range of an empty value.
-                value = bytes(self._fs.cat_file(path, start=0, end=min(size, limit) + 1)) if size else b""
-                if len(value) != min(size, limit + 1):
+                rest = max(0, details["size"] - start)
+                end = start + min(rest, limit) + 1  # One byte too many shows a value that has grown.
+                # Object stores refuse a range that holds no bytes.
+                value = bytes(self._fs.cat_file(path, start=start, end=end)) if rest else b""
+                if len(value) != min(rest, limit + 1):
                     raise TransientError(f"{key} changed while it was read")
                 return value
         self._check_reachable()
@@ -99,7 +100,11 @@ class FsspecStore:
         folder = self._path(prefix).rstrip("/")
         try:
             entries = self._fs.ls(folder, detail=True)
-        except (FileNotFoundError, NotADirectoryError):
+        except NotADirectoryError:
+            return
+        except FileNotFoundError:
+            if self._scheme not in _OBJECT_STORES and self._fs.isdir(folder):  # It was an entry that went.
+                raise TransientError("a folder changed while it was listed") from None
             return
         for entry in entries:
             path = entry["name"].rstrip("/")

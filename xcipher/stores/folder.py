@@ -10,7 +10,7 @@ from pathlib import Path
 from xcipher.errors import StoreError
 from xcipher.files import replacing, sync_folder
 from xcipher.stores.contract import Bytes
-from xcipher.stores.keys import check_key, check_prefix, is_key
+from xcipher.stores.keys import check_key, check_prefix, check_range, is_key
 from xcipher.stores.urls import describe
 
 _ADVICE = {
@@ -23,6 +23,7 @@ _ADVICE = {
 # Should a link or a FIFO take a value's place after it was looked at, neither follow it nor wait for it.
 _CAREFULLY = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 _PUT_ATTEMPTS = 100
+_LIST_ATTEMPTS = 10
 
 
 class FolderStore:
@@ -47,12 +48,14 @@ class FolderStore:
                 self.check_reachable()
             raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
 
-    def get(self, key: str, limit: int) -> bytes | None:
+    def get(self, key: str, limit: int, start: int = 0) -> bytes | None:
+        check_range(limit, start)
         path = self.path / check_key(key)
         with self._doing(f"read {key}"), suppress(FileNotFoundError):
             if self._leads_to(key) and stat.S_ISREG(path.lstat().st_mode):
                 with open(path, "rb", opener=lambda name, flags: os.open(name, flags | _CAREFULLY)) as file:
-                    return file.read(min(os.fstat(file.fileno()).st_size, limit + 1))
+                    size = os.fstat(file.fileno()).st_size
+                    return file.read(min(size - file.seek(min(start, size)), limit + 1))
         return None
 
     def list(self, prefix: str) -> dict[str, int]:
@@ -101,16 +104,32 @@ class FolderStore:
             sync_folder(self.path.parent)
 
     def _walk(self, prefix: str) -> Iterator[tuple[str, int]]:
+        # A writer that adds a successor and then deletes a value must not leave a listing with neither.
+        for _ in range(_LIST_ATTEMPTS):
+            sizes, subfolders, whole = self._scan(prefix)
+            if whole:
+                break
+        yield from sizes.items()
+        for subfolder in subfolders:
+            yield from self._walk(subfolder)
+
+    def _scan(self, prefix: str) -> tuple[dict[str, int], set[str], bool]:
+        """One folder's values and subfolders, and whether every value was still there to be measured."""
+        sizes, subfolders, whole = {}, set(), True
         with suppress(FileNotFoundError), os.scandir(self.path / prefix) as entries:
             for entry in entries:
-                key = prefix + entry.name
-                if not is_key(key):
+                if not is_key(key := prefix + entry.name):
                     continue
-                if entry.is_dir(follow_symlinks=False):
-                    yield from self._walk(key + "/")
-                elif entry.is_file(follow_symlinks=False):
-                    with suppress(FileNotFoundError):
-                        yield key, entry.stat(follow_symlinks=False).st_size
+                try:
+                    details = entry.stat(follow_symlinks=False)
+                except FileNotFoundError:
+                    whole = False
+                    continue
+                if stat.S_ISDIR(details.st_mode):
+                    subfolders.add(key + "/")
+                elif stat.S_ISREG(details.st_mode):
+                    sizes[key] = details.st_size
+        return sizes, subfolders, whole
 
     def check_reachable(self) -> None:
         if self.path.is_dir():

@@ -25,6 +25,11 @@ def check_key(key: str) -> str:
     return key
 
 
+def check_range(limit: int, start: int) -> None:
+    if limit < 0 or not 0 <= start < 1 << 62:
+        raise StoreError(f"no value has {limit:,} bytes from byte {start:,} on")
+
+
 def check_prefix(prefix: str) -> str:
     if prefix and not (prefix.endswith("/") and is_key(prefix[:-1])):
         raise StoreError(f"{prefix[:60]!r} is not a prefix: a prefix is empty, or a key followed by '/'")

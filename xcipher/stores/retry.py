@@ -5,13 +5,16 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
+from weakref import WeakSet
 
 from xcipher.errors import StoreError, XCipherError
-from xcipher.stores.contract import Bytes, Store
-from xcipher.stores.keys import check_key, check_prefix
+from xcipher.stores.contract import Bytes, Progress, Store, UnsupportedError, serving
+from xcipher.stores.keys import check_key, check_prefix, check_range
+from xcipher.threads import in_background
 
 T = TypeVar("T")
 
@@ -50,6 +53,12 @@ class RetryingStore:
         self._store: Store | None = None
         self._connecting = threading.Lock()
         self._given_up = (0.0, "")  # Until when, and why.
+        _every_store.add(self)
+
+    def start_afresh(self) -> None:
+        """For a forked child, which has neither the parent's threads nor a right to its connections."""
+        _inherited.append(self._store)
+        self._store, self._connecting, self._given_up = None, threading.Lock(), (0.0, "")
 
     def __repr__(self) -> str:
         return f"RetryingStore({self._name!r})"
@@ -58,9 +67,10 @@ class RetryingStore:
         check_key(key)
         self._call(lambda store: store.put(key, data), memoryview(data).nbytes)
 
-    def get(self, key: str, limit: int) -> bytes | None:
+    def get(self, key: str, limit: int, start: int = 0) -> bytes | None:
         check_key(key)
-        return self._call(lambda store: store.get(key, limit), limit)
+        check_range(limit, start)
+        return self._call(lambda store: store.get(key, limit, start), limit)
 
     def list(self, prefix: str) -> dict[str, int]:
         check_prefix(prefix)
@@ -73,22 +83,19 @@ class RetryingStore:
     def _call(self, operation: Callable[[Store], T], size: int) -> T:
         patience = self._patience
         start = time.monotonic()
-        until, cause = self._given_up
-        if start < until:
-            raise StoreError(f"{self._name}: {cause}")
+        self._check_not_resting()
         timeout = patience.time_for(size)
         for attempt in range(patience.attempts):
             if attempt:
                 time.sleep(patience.first_pause * 2 ** (attempt - 1) * random.uniform(0.5, 1.5))
-            outcome: Future[T] = Future()
-            # Not a pool: Python joins a pool's threads at exit, and a hung server would hold that up.
-            threading.Thread(target=self._attempt, args=(operation, outcome), daemon=True).start()
+            outcome = in_background(partial(self._attempt, operation))
             if not wait([outcome], timeout).done:
                 # No retry. The abandoned write could land after one that the caller was told is final.
                 cause = f"no answer within {timeout:.0f} s"
                 break
             if (error := outcome.exception()) is None:
                 return outcome.result()
+            error = error if isinstance(error, XCipherError) else _without_text(error)
             cause = str(error)
             if not isinstance(error, TransientError):
                 raise StoreError(f"{self._name}: {cause}")
@@ -97,19 +104,69 @@ class RetryingStore:
         self._given_up = (time.monotonic() + patience.rest, cause)
         raise StoreError(f"{self._name}: {cause}")
 
-    def _attempt(self, operation: Callable[[Store], T], outcome: Future[T]) -> None:
+    def _check_not_resting(self) -> None:
+        until, cause = self._given_up
+        if time.monotonic() < until:
+            raise StoreError(f"{self._name}: {cause}")
+
+    def _attempt(self, operation: Callable[[Store], T]) -> T:
+        with self._connecting:
+            if self._store is None:
+                self._store = self._connect()
+        return operation(self._store)
+
+
+class RetryingServingStore(RetryingStore):
+    """The wrapper of a store that also takes calls. A call is tried once, and its failure is its own."""
+
+    def call(
+        self, service: str, request: Bytes, limit: int, *, within: float, progress: Progress | None = None
+    ) -> bytes:
+        check_key(service)
+        check_range(limit, 0)
+        self._check_not_resting()
+        abandoned, latest = threading.Event(), (0, 0)
+
+        def pass_on(done: int, total: int) -> None:
+            nonlocal latest
+            if abandoned.is_set():  # As after Ctrl-C. This ends the session, and so the server's work.
+                raise StoreError("the call was abandoned")
+            if progress and latest != (done, total):
+                latest = done, total
+                progress(done, total)
+
+        def operation(store: Store) -> bytes:
+            if (server := serving(store)) is None:
+                raise UnsupportedError("this kind of store takes no calls")
+            return server.call(service, request, limit, within=within, progress=pass_on)
+
+        outcome = in_background(partial(self._attempt, operation))
         try:
-            with self._connecting:
-                if self._store is None:
-                    self._store = self._connect()
-            outcome.set_result(operation(self._store))
-        except XCipherError as error:
-            outcome.set_exception(error)
-        except Exception as error:
-            outcome.set_exception(_without_text(error))
+            finished = wait([outcome], min(within, threading.TIMEOUT_MAX)).done
+        finally:
+            abandoned.set()
+        if not finished:
+            raise StoreError(f"{self._name}: {service} did not finish in the {within:g} s allowed")
+        if isinstance(error := outcome.exception(), StoreError):
+            kind = UnsupportedError if isinstance(error, UnsupportedError) else StoreError
+            raise kind(f"{self._name}: {error}")
+        return outcome.result()
 
 
-def _without_text(error: Exception) -> StoreError:
+_every_store: WeakSet[RetryingStore] = WeakSet()
+_inherited: list[Store | None] = []  # Kept alive: collecting them would close the parent's connections.
+
+
+def _after_fork() -> None:
+    for store in _every_store:
+        store.start_afresh()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _without_text(error: BaseException) -> StoreError:
     cause = type(error).__name__
     if isinstance(error, OSError) and isinstance(error.errno, int) and error.errno > 0:
         cause = os.strerror(error.errno)

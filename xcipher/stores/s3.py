@@ -28,11 +28,16 @@ _ADVICE = {
     "NoCredentialsError": "no credentials were found; add profile=, or access_key_env= and secret_key_env=",
     "ProfileNotFound": "the profile is not in the AWS configuration files",
 }
+_MAX_OBJECT_SIZE = 1 << 46
 _PASSING = {"RequestTimeout", "SlowDown", "Throttling", "TooManyRequests", "BadDigest", "OperationAborted"}
 
 
 class _NoSuchKeyError(StoreError):
-    pass
+    """There is no such object."""
+
+
+class _PastTheEndError(StoreError):
+    """The object ends before the range starts."""
 
 
 def _parse(url: str) -> tuple[str, str, dict[str, str]]:
@@ -65,6 +70,8 @@ def _explained(error: Exception) -> Exception:
     status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
     if code == "NoSuchKey":
         return _NoSuchKeyError("the server answered NoSuchKey")
+    if status == 416:
+        return _PastTheEndError("the server answered InvalidRange")
     named = f" {code}" if re.fullmatch(r"(?:[A-Z]{1,3}[a-z]+)+", code) else ""
     kind = TransientError if status >= 500 or status == 429 or code in _PASSING else StoreError
     return kind(_ADVICE.get(code, f"the server answered {status}{named}"))
@@ -103,14 +110,18 @@ class S3Store:
         # S3 has no rename and needs none: an object appears whole or not at all.
         self._request("put_object", Key=self._root + key, Body=bytes(data))
 
-    def get(self, key: str, limit: int) -> bytes | None:
+    def get(self, key: str, limit: int, start: int = 0) -> bytes | None:
         from fsspec.asyn import sync
 
+        span = {"Range": f"bytes={start}-{start + min(limit, _MAX_OBJECT_SIZE)}"} if start else {}
         try:
-            body = self._request("get_object", Key=self._root + key)["Body"]
+            response = self._request("get_object", Key=self._root + key, **span)
         except _NoSuchKeyError:
             return None
-        value: bytes = sync(self._fs.loop, _read_at_most, body, limit + 1)
+        except _PastTheEndError:
+            return b""
+        skip = 0 if response.get("ContentRange") else start  # HTTP lets a server ignore a range.
+        value: bytes = sync(self._fs.loop, _read_at_most, response["Body"], skip, limit + 1)
         return value
 
     def list(self, prefix: str) -> dict[str, int]:
@@ -141,9 +152,11 @@ class S3Store:
             raise _explained(error) from None
 
 
-async def _read_at_most(body: Any, size: int) -> bytes:
+async def _read_at_most(body: Any, skip: int, size: int) -> bytes:
     pieces = []
     try:
+        while skip > 0 and (piece := await body.read(min(skip, 1 << 20))):
+            skip -= len(piece)
         while size > 0 and (piece := await body.read(min(size, 1 << 20))):
             pieces.append(piece)
             size -= len(piece)
