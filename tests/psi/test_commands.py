@@ -4,14 +4,17 @@ import csv
 import json
 import os
 import pty
+import re
 import stat
 import subprocess
 import sys
 import unicodedata
+import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import typer
 from typer.testing import CliRunner
 
 import fountain
@@ -121,6 +124,10 @@ def test_escape_sequences_reach_a_pipe_but_not_a_terminal():
         ("run missing s", "missing"),
         ("run s s --column di", "no column 'di'"),
         ("run s s --delimiter ;", "without --column"),
+        ("run s s --label id", "without --column"),
+        ("run s s --column id --label di", "no column 'di'"),
+        ("run s s --column id --label id --label id", "twice"),
+        ("run s s --sender-column id --sender-column id", "as many columns"),
         ("run s s --jobs 0", "--jobs"),
         ("prepare s -o key", "--force"),
         ("prepare s -o s --force", "is the input"),
@@ -140,6 +147,68 @@ def test_bad_input_is_named_and_nothing_is_lost(arguments, cause):
     with pytest.raises((InputError, fountain.InputError), match=cause):
         invoke(*arguments.split())
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_key_of_two_columns_needs_both_to_match():
+    files = write("s", "c1,c2\na,x\nb,y\nab,c\nk,\n,\n"), write("r", "c2,c1\ny,q\nbc,a\nx,a\n,k\n,\n")
+    assert invoke("run", *files, "--column", "c1", "--column", "c2").stdout == "c1,c2\na,x\nk,\n"
+    own = [
+        "--sender-column",
+        "c1",
+        "--sender-column",
+        "c2",
+        "--receiver-column",
+        "c1",
+        "--receiver-column",
+        "c2",
+    ]
+    assert json.loads(invoke("run", *files, *own, "--json").stdout)["items"] == [["a", "x"], ["k", ""]]
+
+
+def test_labels_come_back_as_csv_with_a_header():
+    theirs = write(
+        "s.csv", 'id,city,note,pin\n007,Oslo,"a,""b""\nc",1\n8,Rome,,2\n9,Bern,"x\ry",3\n5,Graz,z,4\n'
+    )
+    arguments = ("run", theirs, write("r", "9\n007\n8\n7\n"), "--sender-column", "id")
+    arguments += ("--label", "note", "--label", "city")
+    printed = invoke(*arguments).stdout_bytes
+    assert printed == b'item,note,city\n9,"x\ry",Bern\n007,"a,""b""\nc",Oslo\n8,,Rome\n'
+    report = json.loads(invoke(*arguments, "--json").stdout)
+    assert report["items"] == ["9", "007", "8"] and report["labels"][2] == {"note": "", "city": "Rome"}
+    assert (
+        invoke("run", theirs, write("r", "id\nx\n"), "--column", "id", "--label", "city").stdout
+        == "id,city\n"
+    )
+
+
+def test_several_columns_are_read_from_a_pipe():
+    arguments = ["run", "/dev/stdin", write("r", "id\nb\n"), "--column", "id", "--label", "n"]
+    done = subprocess.run([*COMMAND, *arguments], input=b"id,n\na,1\nb,2\n", capture_output=True, timeout=300)
+    assert done.stdout == b"id,n\nb,2\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("flags", [[], ["--column", "column_1", "--no-header"]])
+def test_a_list_joined_from_two_files_with_byte_order_marks(encoding, flags):
+    Path("s").write_bytes("a\nb\n".encode(encoding) + "c\nd\n".encode(encoding))
+    assert invoke("run", "s", write("r", "a\nc\n"), *flags).stdout == "a\nc\n"
+
+
+def test_advice_names_only_flags_that_the_command_has():
+    with zipfile.ZipFile("book.xlsx", "w") as book:
+        book.writestr("xl/workbook.xml", "<workbook/>" * 50, zipfile.ZIP_DEFLATED)
+    said = [invoke("run", write("s.csv", "id,n\na,1\n\n,\nb,2\n"), "s.csv", "--column", "id").stderr]
+    assert "blank row" in said[0]
+    for content in ("id\né\n".encode() + b"\xff\n", b"id\n\x81\x8d\x90\n"):
+        Path("bad").write_bytes(content)
+        with pytest.raises(InputError) as caught:
+            invoke("run", "bad", "s.csv", "--column", "id")
+        said.append(str(caught.value))
+    for flags in ([], ["--column", "id"]):
+        with pytest.raises(InputError, match=r"workbook.*Save the sheet as CSV"):
+            invoke("run", "book.xlsx", "s.csv", *flags)
+    offered = {flag for option in typer.main.get_command(app).commands["run"].params for flag in option.opts}
+    assert set(re.findall(r"--[a-z-]+", " ".join(said))) <= offered
 
 
 @contextmanager
@@ -177,6 +246,24 @@ def test_prepare_serve_and_query_in_separate_processes():
             result = query(size)
             assert result.stdout.split() == [f"u{n}@example.org" for n in range(2990, 3000)]
             assert result.returncode == 0 and "false match is at most 2^-" in result.stderr
+
+
+def test_a_served_database_is_a_private_lookup_by_key():
+    fountain.save_key(fountain.generate_key(), "key")
+    theirs = write("s.csv", "first,last,phone\nann,lee,111222\nann,ray,333444\n")
+    columns = ["--column", "first", "--column", "last"]
+    invoke("prepare", theirs, *columns, "--label", "phone", "-o", "db")
+    assert b"333444" not in Path("db").read_bytes()
+    with serving("db", "--key", "key", "--listen", "127.0.0.1:0") as address:
+        query = [
+            "query",
+            write("r.csv", "last,first\nray,ann\nray,bob\n"),
+            "--server",
+            address,
+            "--key",
+            "key",
+        ]
+        assert invoke(*query, *columns, "--timeout", "120").stdout == "first,last,phone\nann,ray,333444\n"
 
 
 def test_the_experiment_covers_the_papers_grid_and_writes_a_table_and_a_plot(tmp_path):

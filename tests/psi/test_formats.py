@@ -1,4 +1,4 @@
-"""What version 1 wrote stays readable. The samples are one real query for "ZOË" and "other"."""
+"""What version 1 wrote stays readable. The samples are one real query for "ZOË" and "other", and one with labels."""
 
 import stat
 from pathlib import Path
@@ -14,7 +14,7 @@ from xcipher.protocols.psi.messages import Kind
 from xcipher.protocols.psi.plan import SUITES
 
 SAMPLES = Path(__file__).parent.parent / "samples" / "psi"
-DATABASE = SAMPLES / "zoe.psidb"
+DATABASE, LABELLED = SAMPLES / "zoe.psidb", SAMPLES / "labelled.psidb"
 
 
 def sample(name):
@@ -50,10 +50,34 @@ def test_a_database_is_saved_as_it_was_and_for_its_owner_only(tmp_path):
     assert stat.S_IMODE((tmp_path / "copy").stat().st_mode) == 0o600
 
 
-def test_any_changed_missing_or_added_byte_of_a_database_is_noticed(tmp_path):
-    good, path = DATABASE.read_bytes(), tmp_path / "db"
+@pytest.mark.parametrize("database", [DATABASE, LABELLED])
+def test_any_changed_missing_or_added_byte_of_a_database_is_noticed(tmp_path, database):
+    good, path = database.read_bytes(), tmp_path / "db"
     flipped = [good[:at] + bytes([good[at] ^ 0x82]) + good[at + 1 :] for at in range(len(good))]
     for bad in (*flipped, *(good[:size] for size in range(len(good))), good + b"\0"):
         path.write_bytes(bad)
-        with pytest.raises(IntegrityError if bad.startswith(b"XPDB") else InputError):
+        with pytest.raises(IntegrityError if bad.startswith(good[:4]) else InputError):
             PsiSender.load(path)
+
+
+def test_a_frozen_labelled_database_answers_as_it_did_and_is_saved_as_it_was(backend, tmp_path):
+    sender = PsiSender.load(LABELLED)
+    result = PsiReceiver([("zoë", "OSLO"), ("ann", "oslo")], fold_case=True).query(sender.answer)
+    assert (result.labels, result.label_names) == ({("zoë", "OSLO"): ("7", "é")}, ("n", "note"))
+    assert sender.answer(sample("describe")) == sample("description")
+    assert sender.answer(sample("labelled_arrange")) == sample("labelled_plan")
+    sender.save(tmp_path / "copy")
+    assert (tmp_path / "copy").read_bytes() == LABELLED.read_bytes()
+
+
+def test_a_frozen_labelled_query_gets_a_stored_label_in_the_documented_slots(backend):
+    sender, library, size = PsiSender.load(LABELLED), Backend(SUITES[0]), 4096 * 12
+    decrypt = library.decryptor(sample("labelled-throwaway-secret-key"), b"")
+    for reply in (sample("labelled_reply"), sender.answer(sample("labelled_query"))):
+        body = messages.unpack(reply)[2]
+        values = (
+            packing.unpack_ciphertext(SUITES[0], body[at : at + size], 1) for at in range(0, len(body), size)
+        )
+        matching, *pieces = (decrypt(library.load(value)) for value in values)
+        sealed = b"".join(piece[matching == 0].astype("<i4").tobytes() for piece in pieces)
+        assert sealed in [row.tobytes() for row in sender.database.labels.rows]

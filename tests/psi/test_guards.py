@@ -66,7 +66,7 @@ def test_the_sender_refuses_a_bad_request(kind, change, cause):
         tampered(kind, change)
 
 
-@given(kind=st.integers(0, 10), with_key=st.booleans(), rest=st.binary(max_size=48), cut=st.integers(0, 90))
+@given(kind=st.integers(0, 16), with_key=st.booleans(), rest=st.binary(max_size=48), cut=st.integers(0, 90))
 def test_the_sender_answers_any_bytes_with_a_message(kind, with_key, rest, cut):
     request = (b"XPSI\1\0" + bytes([kind]) + KEY * with_key + rest)[:cut]
     assert messages.unpack(SENDER.answer(request))[0] in (Kind.REFUSAL, kind + 1)
@@ -96,7 +96,7 @@ def test_a_sparse_query_whose_product_vanishes_is_refused(backend, windowed):
 @pytest.mark.parametrize(
     ("kind", "change", "cause"),
     [
-        (Kind.OFFER, field(1, 2**31), "more items than"),
+        (Kind.DESCRIPTION, field(1, 2**31), "more items than"),
         (Kind.EVALUATED, body(lambda old: old[:-32]), "another number of items"),
         (Kind.EVALUATED, body(lambda old: old[:64] + old[96:] + old[64:96]), "proof does not match"),
         (Kind.EVALUATED, body(lambda old: b"\xff" * len(old)), "proof does not match"),

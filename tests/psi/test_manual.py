@@ -8,8 +8,8 @@ EXAMPLES = re.findall(
 )
 
 
-@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize("number", [0, 1, 2])
 def test_the_manuals_examples_pass_their_own_assertions(number, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert len(EXAMPLES) == 2 and "assert " in EXAMPLES[number]
+    assert len(EXAMPLES) == 3 and "assert " in EXAMPLES[number]
     exec(EXAMPLES[number], {})

@@ -1,14 +1,17 @@
 """`xcipher psi`."""
 
+import csv
+import io
 import math
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
+from itertools import tee
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -20,22 +23,48 @@ from xcipher.table.options import ReadOptions
 from xcipher.table.quoting import counted, quoted
 
 if TYPE_CHECKING:
+    from xcipher.protocols.psi import PsiReceiver, PsiSender
     from xcipher.protocols.psi.receiver import Intersection
 
 app = typer.Typer(help="Find the items that two sets share, and reveal no others.", no_args_is_help=True)
 
+_Item = str | tuple[str, ...]
 _File = Annotated[Path, typer.Argument(metavar="FILE", help="One item a line, or a table with --column.")]
-_Column = Annotated[str | None, typer.Option(metavar="NAME", help="Take the items from this CSV column.")]
-_SideColumn = Annotated[str | None, typer.Option(metavar="NAME", help="--column, for this file alone.")]
+_Column = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Take the items from this CSV column. Repeat it for a key of several."),
+]
+_SideColumn = Annotated[list[str] | None, typer.Option(metavar="NAME", help="--column, for this file alone.")]
+_Label = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="Return this column of the sender's with each match. Repeatable."),
+]
 _SideEncoding = Annotated[str | None, typer.Option(metavar="NAME", help="--encoding, for this file alone.")]
 _FoldCase = Annotated[bool, typer.Option("--fold-case", help="Ignore case. Both sides must agree on this.")]
 _Key = Annotated[Path, typer.Option(metavar="FILE", help="Key that both sides have, from `fountain keygen`.")]
 
 
-def _read(path: Path, column: str | None, options: ReadOptions) -> Iterator[str]:
-    from xcipher.protocols.psi.item_files import read_items
+def _sender(
+    path: Path, columns: list[str], labels: list[str], options: ReadOptions, **settings: Any
+) -> "PsiSender":
+    from xcipher.protocols.psi import PsiSender
+    from xcipher.protocols.psi.item_files import read_rows
 
-    return read_items(path, column, options, say)
+    rows = read_rows(path, columns, labels, options, say)
+    if not labels:
+        return PsiSender((item for item, _ in rows), **settings)
+    if len(set(labels)) < len(labels):
+        raise InputError("--label names a column twice. Pass each once.")
+    for_items, for_labels = tee(rows)
+    items, cells = (item for item, _ in for_items), (label for _, label in for_labels)
+    return PsiSender(items, labels=cells, label_names=labels, **settings)
+
+
+def _receiver(path: Path, columns: list[str], options: ReadOptions, fold_case: bool) -> "PsiReceiver[_Item]":
+    from xcipher.protocols.psi import PsiReceiver
+    from xcipher.protocols.psi.item_files import read_rows
+
+    return PsiReceiver((item for item, _ in read_rows(path, columns, [], options, say)), fold_case=fold_case)
 
 
 def _options(context: typer.Context) -> ReadOptions:
@@ -45,19 +74,46 @@ def _options(context: typer.Context) -> ReadOptions:
     return ReadOptions(skip_lines=given["skip_line"] or (), **{flag: given[flag] for flag in flags})
 
 
-def _report(result: "Intersection[str]", receiver_size: int, as_json: bool) -> None:
-    if as_json:
-        print_json(asdict(result) | {"receiver_size": receiver_size})
-        return
-    lines = [item.replace("\r", "\\r").replace("\n", "\\n") for item in result.items]
+def _cells(value: str | bytes | tuple[str, ...]) -> tuple[str, ...]:
+    if isinstance(value, tuple):
+        return value
+    return (value.hex() if isinstance(value, bytes) else value,)  # Only Python can prepare labels of bytes.
+
+
+def _csv_line(cells: Iterable[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\r\n").writerow(cells)  # so that it quotes either character
+    return line.getvalue().removesuffix("\r\n")
+
+
+def _print_matches(result: "Intersection[_Item]", columns: list[str]) -> None:
+    """CSV with a header if there are labels or several columns, or else one item a line."""
+    if result.label_names or len(columns) > 1:
+        rows = (_cells(item) + _cells(result.labels.get(item, ())) for item in result.items)
+        exact = lines = list(map(_csv_line, [(*(columns or ["item"]), *result.label_names), *rows]))
+    else:
+        exact = list(map(str, result.items))
+        lines = [item.replace("\r", "\\r").replace("\n", "\\n") for item in exact]
     if sys.stdout.isatty():
         lines = list(map(harmless, lines))
-    typer.echo("".join(f"{line}\n" for line in lines).encode(), nl=False)  # UTF-8, whatever the locale.
-    if lines != result.items:
+    text = "".join(f"{line}\n" for line in lines)
+    typer.echo(text.encode(errors="backslashreplace"), nl=False)  # UTF-8, whatever the locale.
+    if lines != exact:
         say("Control characters are shown as escapes, such as \\n. Pass --json for the exact items.")
-    summary = (
-        f"{len(lines):,} of {counted(receiver_size, 'item')} found among the sender's {result.sender_size:,}."
-    )
+
+
+def _report(result: "Intersection[_Item]", columns: list[str], receiver_size: int, as_json: bool) -> None:
+    if as_json:
+        report: dict[str, object] = vars(result) | {"receiver_size": receiver_size}
+        del report["label_names"], report["labels"]
+        if result.label_names:
+            labels = map(_cells, result.labels.values())
+            report["labels"] = [dict(zip(result.label_names, cells, strict=True)) for cells in labels]
+        print_json(report)
+        return
+    _print_matches(result, columns)
+    found = f"{len(result.items):,} of {counted(receiver_size, 'item')}"
+    summary = f"{found} found among the sender's {result.sender_size:,}."
     if result.false_match_bound:
         bits = math.floor(-10 * math.log2(result.false_match_bound)) / 10
         summary += f" The probability of any false match is at most 2^-{bits:g}."
@@ -70,6 +126,7 @@ def run(
     sender_file: Annotated[Path, typer.Argument(metavar="SENDER_FILE", help="The set that is searched.")],
     receiver_file: Annotated[Path, typer.Argument(metavar="RECEIVER_FILE", help="The items to look for.")],
     column: _Column = None,
+    label: _Label = None,
     sender_column: _SideColumn = None,
     receiver_column: _SideColumn = None,
     sender_encoding: _SideEncoding = None,
@@ -86,20 +143,26 @@ def run(
     keep_spaces: reading.KeepSpaces = False,
     no_quotes: reading.NoQuotes = False,
 ) -> None:
-    """Play both sides on two files, and print the common items, one a line."""
-    from xcipher.protocols.psi import PsiReceiver, PsiSender
+    """Play both sides on two files, and print the common items: one a line, or as CSV with their labels."""
     from xcipher.protocols.psi.items import MAX_ITEMS
 
-    def read(path: Path, own_column: str | None, own_encoding: str | None) -> Iterator[str]:
-        options = replace(_options(context), encoding=own_encoding or encoding)
-        if (sender_column or receiver_column) and not (own_column or column):  # Table flags are the other's.
-            options = ReadOptions(encoding=options.encoding, keep_spaces=keep_spaces)
-        return _read(path, own_column or column, options)
+    theirs, ours = sender_column or column or [], receiver_column or column or []
+    if column and sender_column and receiver_column:
+        say("--column is not used: --sender-column and --receiver-column take its place.")
+    if max(len(theirs), 1) != max(len(ours), 1):
+        raise InputError(
+            "the two files need keys of as many columns. Give --column, or both sides' own flags."
+        )
 
-    receiver = PsiReceiver(read(receiver_file, receiver_column, receiver_encoding), fold_case=fold_case)
-    items = read(sender_file, sender_column, sender_encoding)
-    sender = PsiSender(items, fold_case=fold_case, max_query=MAX_ITEMS, jobs=jobs)
-    _report(receiver.query(sender.answer), len(receiver), as_json)
+    def options(columns: list[str], own_encoding: str | None) -> ReadOptions:
+        if not columns and (theirs or ours):  # The flags for tables are meant for the other file.
+            return ReadOptions(encoding=own_encoding or encoding, keep_spaces=keep_spaces)
+        return replace(_options(context), encoding=own_encoding or encoding)
+
+    receiver = _receiver(receiver_file, ours, options(ours, receiver_encoding), fold_case)
+    settings = {"fold_case": fold_case, "max_query": MAX_ITEMS, "jobs": jobs}
+    sender = _sender(sender_file, theirs, label or [], options(theirs, sender_encoding), **settings)
+    _report(receiver.query(sender.answer), ours, len(receiver), as_json)
 
 
 def _check_output(output: Path, source: Path, force: bool) -> None:
@@ -120,6 +183,7 @@ def prepare(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DATABASE", help="File to create.")],
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     column: _Column = None,
+    label: _Label = None,
     fold_case: _FoldCase = False,
     jobs: Jobs = None,
     as_json: Json = False,
@@ -133,10 +197,8 @@ def prepare(
     no_quotes: reading.NoQuotes = False,
 ) -> None:
     """Build the sender's database, once for any number of queries."""
-    from xcipher.protocols.psi import PsiSender
-
     _check_output(output, file, force)
-    sender = PsiSender(_read(file, column, _options(context)), fold_case=fold_case, jobs=jobs)
+    sender = _sender(file, column or [], label or [], _options(context), fold_case=fold_case, jobs=jobs)
     sender.save(output)
     if as_json:
         print_json({"database": str(output), "sender_size": len(sender), "fold_case": fold_case})
@@ -194,9 +256,9 @@ def query(
     keep_spaces: reading.KeepSpaces = False,
     no_quotes: reading.NoQuotes = False,
 ) -> None:
-    """Print the items of a file that a sender has too, one a line."""
-    from xcipher.protocols.psi import PsiReceiver, network
+    """Print the items of a file that a sender has too: one a line, or as CSV with their labels."""
+    from xcipher.protocols.psi import network
 
     ask = network.connect(server, key, timeout)
-    receiver = PsiReceiver(_read(file, column, _options(context)), fold_case=fold_case)
-    _report(receiver.query(ask), len(receiver), as_json)
+    receiver = _receiver(file, column or [], _options(context), fold_case)
+    _report(receiver.query(ask), column or [], len(receiver), as_json)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from xcipher.protocols.psi.items import MAX_ITEMS, Item
+from xcipher.protocols.psi.items import MAX_ITEMS, AnyItem, Item
 from xcipher.protocols.psi.receiver import PsiReceiver
 from xcipher.protocols.psi.sender import PsiSender
 
 
 def intersect(
-    sender_items: Iterable[str | bytes], receiver_items: Iterable[Item], *, fold_case: bool = False
+    sender_items: Iterable[AnyItem], receiver_items: Iterable[Item], *, fold_case: bool = False
 ) -> set[Item]:
     """Run the whole protocol, and return the common items as the receiver spells them."""
     receiver = PsiReceiver(receiver_items, fold_case=fold_case)

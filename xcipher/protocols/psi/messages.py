@@ -26,9 +26,15 @@ class Kind(IntEnum):
     PLAN = 6
     QUERY = 7
     REPLY = 8
+    DESCRIBE = 9
+    DESCRIPTION = 10
+    LABELLED_ARRANGE = 11
+    LABELLED_PLAN = 12
+    LABELLED_QUERY = 13
+    LABELLED_REPLY = 14
 
 
-# Each request after HELLO names the sender's OPRF key, so no answer can come from another database.
+# Each request after the greeting names the sender's OPRF key, so no answer can come from another database.
 _FIELDS = {
     Kind.OFFER: "32sII?",  # key, sender's size, largest query, case folding
     Kind.BLINDED: "32s",  # key
@@ -36,7 +42,16 @@ _FIELDS = {
     Kind.PLAN: "BBBIHHH",  # salt, suite, parts, lanes, degree, partitions, window
     Kind.QUERY: "32sIBI",  # key, capacity, salt, lane
 }
-_WITH_BODY = {Kind.REFUSAL, Kind.BLINDED, Kind.EVALUATED, Kind.QUERY, Kind.REPLY}
+_FIELDS |= {
+    Kind.DESCRIPTION: _FIELDS[Kind.OFFER] + "BH",  # and columns of a key, size of a sealed label
+    Kind.LABELLED_ARRANGE: _FIELDS[Kind.ARRANGE],
+    Kind.LABELLED_PLAN: _FIELDS[Kind.PLAN],
+    Kind.LABELLED_QUERY: _FIELDS[Kind.QUERY] + "H",  # and page
+}
+_WITH_BODY = {
+    *(Kind.REFUSAL, Kind.BLINDED, Kind.EVALUATED, Kind.QUERY, Kind.REPLY),
+    *(Kind.DESCRIPTION, Kind.LABELLED_QUERY, Kind.LABELLED_REPLY),
+}
 
 
 def _layout(kind: Kind) -> struct.Struct:
@@ -80,12 +95,12 @@ def plan_fields(plan: Plan) -> tuple[int, ...]:
     )
 
 
-def read_plan(fields: tuple[int, ...], capacity: int) -> Plan:
+def read_plan(fields: tuple[int, ...], capacity: int, label_pieces: int = 0) -> Plan:
     """The receiver relies on none of the sender's arithmetic: it works out the bounds again."""
     suite, *dimensions, window = fields
     if suite < len(SUITES):
         parameters = SUITES[suite]
-        plan = Plan(parameters, Shape(parameters.t, parameters.slots, *dimensions), window)
+        plan = Plan(parameters, Shape(parameters.t, parameters.slots, *dimensions), window, label_pieces)
         if plan.suits(capacity):
             return plan
     raise IntegrityError("the sender proposed parameters that could give a wrong answer.")

@@ -10,11 +10,16 @@ from voprf import ristretto
 from xcipher.errors import IntegrityError
 from xcipher.pool import Runner
 from xcipher.protocols.psi.items import DIGEST_SIZE
+from xcipher.protocols.psi.panics import panic_as_value_error
 
-Tags = NDArray[np.uint64]
-"""A row for each item: the start of its PRF output. Two words choose its bins and two are compared."""
+Words = NDArray[np.uint64]
+"""A row for each item, with some of its PRF output."""
+Tags = Words
+"""The first half of the output. Two words choose an item's bins and two are compared."""
+LabelKeys = Words
+"""The second half, which encrypts the item's label. It is in no table and no file."""
 
-TAG_WORDS, LOCATION_WORDS = 4, 2
+OUTPUT_WORDS, TAG_WORDS, LOCATION_WORDS = 8, 4, 2
 TAG_SIZE = 8 * TAG_WORDS
 SEED_SIZE = ELEMENT_SIZE = 32
 BATCH = 4096
@@ -23,8 +28,12 @@ BATCH = 4096
 _PROOF_SIZE = 64
 
 
-def as_tags(data: bytes) -> Tags:
-    return np.frombuffer(data, "<u8").reshape(-1, TAG_WORDS)
+def as_words(data: bytes, words: int = TAG_WORDS) -> Words:
+    return np.frombuffer(data, "<u8").reshape(-1, words)
+
+
+def split(outputs: Words) -> tuple[Tags, LabelKeys]:
+    return outputs[:, :TAG_WORDS], outputs[:, TAG_WORDS:]
 
 
 def _pieces(data: bytes, size: int) -> list[bytes]:
@@ -39,15 +48,15 @@ def public_key(seed: bytes) -> bytes:
     return _key(seed).public_key.serialize()
 
 
-def _tag_batch(seed: bytes, digests: bytes) -> bytes:
+def _tag_batch(seed: bytes, digests: bytes, words: int) -> bytes:
     evaluate = _key(seed).evaluate_known_input
-    return b"".join(evaluate(digest)[:TAG_SIZE] for digest in _pieces(digests, DIGEST_SIZE))
+    return b"".join(evaluate(digest)[: 8 * words] for digest in _pieces(digests, DIGEST_SIZE))
 
 
-def tag_own(seed: bytes, digests: bytes, runner: Runner) -> Tags:
-    """The sender's tags. This is nearly all of its set-up time, so large sets are shared among processes."""
-    tasks = (partial(_tag_batch, seed, batch) for batch in _pieces(digests, BATCH * DIGEST_SIZE))
-    return as_tags(b"".join(runner.map(tasks)))
+def tag_own(seed: bytes, digests: bytes, runner: Runner, words: int = TAG_WORDS) -> Words:
+    """The first `words` of the sender's outputs. This is nearly all of its set-up, so processes share the work."""
+    tasks = (partial(_tag_batch, seed, batch, words) for batch in _pieces(digests, BATCH * DIGEST_SIZE))
+    return as_words(b"".join(runner.map(tasks)), words)
 
 
 def evaluate_blinded(seed: bytes, blinded: bytes) -> bytes:
@@ -66,19 +75,17 @@ def _unblind(states: Sequence[ristretto.Client], evaluated: bytes, key: bytes) -
         raise IntegrityError("the sender evaluated another number of items than it was sent.")
     try:
         outputs = ristretto.VerifiableBatchOutput.deserialize(evaluated)
-        return ristretto.Client.finalize_batch(states, outputs, ristretto.PublicKey.deserialize(key))
-    except BaseException as error:
-        # voprf reports a false proof by a Rust panic, whose class cannot be imported and is no Exception.
-        if isinstance(error, ValueError) or type(error).__name__ == "PanicException":
-            raise IntegrityError("the sender's proof does not match the key that it announced.") from None
-        raise
+        with panic_as_value_error():
+            return ristretto.Client.finalize_batch(states, outputs, ristretto.PublicKey.deserialize(key))
+    except ValueError:
+        raise IntegrityError("the sender's proof does not match the key that it announced.") from None
 
 
-def tag_obliviously(digests: Sequence[bytes], key: bytes, evaluate: Callable[[bytes], bytes]) -> Tags:
+def evaluate_obliviously(digests: Sequence[bytes], key: bytes, evaluate: Callable[[bytes], bytes]) -> Words:
     """The receiver's half. `evaluate` takes blinded elements to the sender and brings back its answer."""
-    tags = bytearray()
+    outputs = bytearray()
     for start in range(0, len(digests), BATCH):
         states, blinded = zip(*map(ristretto.Client.blind, digests[start : start + BATCH]), strict=True)
         evaluated = evaluate(b"".join(element.serialize() for element in blinded))
-        tags += b"".join(output[:TAG_SIZE] for output in _unblind(states, evaluated, key))
-    return as_tags(bytes(tags))
+        outputs += b"".join(_unblind(states, evaluated, key))
+    return as_words(bytes(outputs), OUTPUT_WORDS)

@@ -1,4 +1,4 @@
-"""Choosing BGV parameters, table shape and powers from the two set sizes alone."""
+"""Choosing BGV parameters, table shape and powers from the two set sizes and the labels' size alone."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -7,7 +7,7 @@ import numpy as np
 
 from xcipher.he import Evaluator, Noise, NoiseError, Parameters, packing
 from xcipher.protocols.psi import circuit
-from xcipher.protocols.psi.shape import Shape, shapes
+from xcipher.protocols.psi.shape import MAX_PARTS, Shape, shapes
 
 # All at 128-bit security, and part of the wire format. A reply keeps only the first prime. The last prime
 # can be small, because relinearising adds far less noise than the product before it.
@@ -29,11 +29,16 @@ _PLAIN_PRODUCT_PRICE, _CIPHER_PRODUCT_PRICE = 0.05, 0.25
 
 @dataclass(frozen=True)
 class Plan:
-    """The parameters and table shape of a query. `window` says which powers are sent: see `sent_exponents`."""
+    """The parameters and table shape of a query.
+
+    `window` says which powers are sent: see `circuit.sent_exponents`. Each partition has one polynomial that finds
+    matches, and `label_pieces` more that carry labels.
+    """
 
     parameters: Parameters
     shape: Shape
     window: int
+    label_pieces: int = 0
 
     @cached_property
     def exponents(self) -> list[int]:
@@ -54,15 +59,39 @@ class Plan:
         return self.key_size + len(self.exponents) * self.power_size
 
     @property
+    def polynomials(self) -> int:
+        """In one lane. The reply has the encrypted value of each."""
+        return self.shape.partitions * (1 + self.label_pieces)
+
+    @property
+    def value_size(self) -> int:
+        return packing.ciphertext_size(self.parameters, REPLY_LEVEL)
+
+    @property
+    def pages(self) -> list[range]:
+        """The polynomials of each reply. With labels, one message may not hold a lane's."""
+        every, most = range(self.polynomials), MAX_MESSAGE // self.value_size
+        return [every[start : start + most] for start in every[::most]]
+
+    @property
     def reply_size(self) -> int:
         """Bytes down, for one lane."""
-        return self.shape.partitions * packing.ciphertext_size(self.parameters, REPLY_LEVEL)
+        return self.polynomials * self.value_size
+
+    @property
+    def table_size(self) -> int:
+        """Bytes of the sender's memory."""
+        rows = self.shape.lanes * self.polynomials * self.shape.degree
+        return rows * self.parameters.levels * self.parameters.slots * 8
 
     @property
     def cost(self) -> float:
-        completed = self.shape.degree - len(self.exponents)
-        work = _PLAIN_PRODUCT_PRICE * self.shape.bin_size + _CIPHER_PRODUCT_PRICE * completed
-        return self.shape.lanes * (self.query_size + self.reply_size + work * self.parameters.residues)
+        pages, completed = len(self.pages), self.shape.degree - len(self.exponents)
+        products = self.polynomials * self.shape.degree
+        work = _PLAIN_PRODUCT_PRICE * products + _CIPHER_PRODUCT_PRICE * completed * pages
+        return self.shape.lanes * (
+            pages * self.query_size + self.reply_size + work * self.parameters.residues
+        )
 
     @cached_property
     def reply_noise(self) -> Noise:
@@ -77,8 +106,9 @@ class Plan:
         """Whether it gives an exact answer within every limit. A plan from a peer must pass this."""
         if not (self.shape.suits(receiver_size) and 1 <= self.window <= self.shape.degree):
             return False
+        fits_reply = self.shape.parts == MAX_PARTS if self.label_pieces else len(self.pages) == 1
         try:
-            return max(self.query_size, self.reply_size) <= MAX_MESSAGE and self.reply_noise is not None
+            return fits_reply and self.query_size <= MAX_MESSAGE and self.reply_noise is not None
         except NoiseError:
             return False
 
@@ -93,10 +123,10 @@ def _windows(degree: int) -> set[int]:
 
 
 @lru_cache(maxsize=64)
-def choose_plan(sender_size: int, receiver_size: int) -> Plan:
+def choose_plan(sender_size: int, receiver_size: int, label_pieces: int = 0) -> Plan:
     """The cheapest plan that suits. There is one for all sizes up to `MAX_ITEMS`."""
     plans = [
-        Plan(parameters, shape, window)
+        Plan(parameters, shape, window, label_pieces)
         for parameters in SUITES
         for shape in shapes(parameters.t, parameters.slots, sender_size, receiver_size, _OVERFLOW_BITS)
         for window in _windows(shape.degree)

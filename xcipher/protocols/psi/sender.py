@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from xcipher.errors import InputError, IntegrityError, RefusedError, XCipherError
 from xcipher.he import Evaluator, Slots, packing
@@ -11,12 +12,32 @@ from xcipher.he.backend import RELINEARIZATION
 from xcipher.protocols.psi import circuit, messages, oprf
 from xcipher.protocols.psi.database import Database
 from xcipher.protocols.psi.hashing import SALTS
-from xcipher.protocols.psi.items import MAX_ITEMS
+from xcipher.protocols.psi.items import MAX_ITEMS, AnyItem
+from xcipher.protocols.psi.labels import Label
 from xcipher.protocols.psi.messages import Kind
-from xcipher.protocols.psi.plan import DEFAULT_MAX_QUERY, REPLY_LEVEL, Plan, capacity_for, choose_plan
-from xcipher.protocols.psi.tables import sender_coefficients
+from xcipher.protocols.psi.plan import (
+    DEFAULT_MAX_QUERY,
+    REPLY_LEVEL,
+    SMALLEST_CAPACITY,
+    Plan,
+    capacity_for,
+    choose_plan,
+)
+from xcipher.protocols.psi.tables import SenderTable
 
-_TABLES_KEPT = 3
+_TABLES_KEPT, _KEPT_BYTES = 3, 1 << 30
+_MAX_LABELLED_TABLE = 1 << 32
+
+_Polynomials = list[list[Slots]]
+"""For each lane, its `SenderTable.polynomials`."""
+
+
+class _TableName(NamedTuple):
+    """Which of the sender's tables a request is for."""
+
+    capacity: int
+    salt: int
+    labelled: bool
 
 
 class PsiSender:
@@ -24,12 +45,17 @@ class PsiSender:
 
     `max_query` is the most items in one query. `max_lookups` is the most that this object ever looks up, over
     all queries, which is what stops a receiver from trying every possible item.
+
+    With `labels`, one for each item and in the same order, a receiver also learns the label of each match. A label
+    is `str`, `bytes`, or a tuple of `str` whose columns `label_names` names.
     """
 
     def __init__(
         self,
-        items: Iterable[str | bytes] | Database,
+        items: Iterable[AnyItem] | Database,
         *,
+        labels: Iterable[Label] | None = None,
+        label_names: Sequence[str] = (),
         fold_case: bool = False,
         max_query: int = DEFAULT_MAX_QUERY,
         max_lookups: int | None = None,
@@ -39,9 +65,16 @@ class PsiSender:
             raise InputError(f"the largest query must be from 1 to {MAX_ITEMS:,} items; got {max_query:,}.")
         if max_lookups is not None and max_lookups < 0:
             raise InputError(f"the number of lookups cannot be negative; got {max_lookups:,}.")
-        self.database = items if isinstance(items, Database) else Database.build(items, fold_case, jobs)
+        if labels is None and label_names:
+            raise InputError("label_names names the columns of the labels, so it needs labels=.")
+        if isinstance(items, Database):
+            self.database = items
+        elif labels is None:
+            self.database = Database.build(items, fold_case, jobs)
+        else:
+            self.database = Database.build_labelled(items, labels, label_names, fold_case, jobs)
         self.max_query, self._lookups_left = max_query, max_lookups
-        self._tables: dict[tuple[int, int], Slots] = {}
+        self._tables: dict[_TableName, _Polynomials] = {}
         self._building, self._counting = threading.Lock(), threading.Lock()
 
     @classmethod
@@ -63,7 +96,7 @@ class PsiSender:
 
     def expect(self, receiver_size: int) -> None:
         """Build the table for receivers of about this size now, so that the first does not wait for it."""
-        self._arrange(capacity_for(receiver_size), 0)
+        self._arrange(_TableName(capacity_for(receiver_size), 0, self.database.labels is not None))
 
     def answer(self, request: bytes) -> bytes:
         """Answer one message from `PsiReceiver.query`. A bad request gets a refusal, never an exception."""
@@ -74,20 +107,29 @@ class PsiSender:
 
     def _answer(self, request: bytes) -> bytes:
         kind, fields, body = messages.unpack(request)
-        if kind is Kind.HELLO:
-            return messages.pack(
-                Kind.OFFER, self.database.key, len(self), self.max_query, self.database.fold_case
-            )
-        if kind not in (Kind.BLINDED, Kind.ARRANGE, Kind.QUERY):
+        if kind % 2 == 0:
             raise IntegrityError(f"a message of kind {kind.name} is not a request.")
+        if kind in (Kind.HELLO, Kind.DESCRIBE):
+            return self._introduce(kind)
         if fields[0] != self.database.key:
             raise RefusedError("its database has changed since this query began. Query again.")
         if kind is Kind.BLINDED:
             return messages.pack(Kind.EVALUATED, body=self._look_up(body))
-        if kind is Kind.ARRANGE:
-            return self._arrange(*fields[1:])
-        capacity, salt, lane = fields[1:]
-        return messages.pack(Kind.REPLY, body=self._evaluate(capacity, salt, lane, body))
+        _, capacity, salt, *lane_and_page = fields
+        name = _TableName(capacity, salt, kind in (Kind.LABELLED_ARRANGE, Kind.LABELLED_QUERY))
+        if kind in (Kind.ARRANGE, Kind.LABELLED_ARRANGE):
+            return messages.pack(Kind(kind + 1), self._arrange(name), *messages.plan_fields(self._plan(name)))
+        return messages.pack(Kind(kind + 1), body=self._evaluate(name, body, *lane_and_page))
+
+    def _introduce(self, greeting: Kind) -> bytes:
+        database, labels = self.database, self.database.labels
+        offer = database.key, len(self), self.max_query, database.fold_case
+        if greeting is Kind.DESCRIBE:
+            size, names = (labels.format.sealed_size, labels.format.packed_names) if labels else (0, b"")
+            return messages.pack(Kind.DESCRIPTION, *offer, database.key_columns, size, body=names)
+        if database.key_columns > 1:  # That receiver has no such keys, and would be told that none is common.
+            raise RefusedError("its keys have several columns. Upgrade X-Cipher to query it.")
+        return messages.pack(Kind.OFFER, *offer)
 
     def _look_up(self, blinded: bytes) -> bytes:
         count = len(blinded) // oprf.ELEMENT_SIZE
@@ -101,33 +143,52 @@ class PsiSender:
                 self._lookups_left -= count
         return evaluated
 
-    def _plan(self, capacity: int) -> Plan:
+    def _plan(self, name: _TableName) -> Plan:
+        capacity, labels = name.capacity, self.database.labels
         if capacity != capacity_for(capacity) or capacity > capacity_for(self.max_query):
             raise RefusedError(f"it keeps no table for {capacity:,} items.")
-        return choose_plan(len(self), capacity)
+        if not name.labelled:
+            return choose_plan(len(self), capacity)
+        if labels is None:
+            raise RefusedError("it has no labels.")
+        plan = choose_plan(len(self), capacity, labels.format.pieces)
+        # Each bin is padded with labels of the full size, so wide queries for long labels cost far more than the set.
+        if capacity > SMALLEST_CAPACITY and plan.table_size > _MAX_LABELLED_TABLE:
+            raise RefusedError(f"its labels are too long for a query of {capacity:,} items. Split the query.")
+        return plan
 
-    def _table(self, capacity: int, salt: int) -> Slots | None:
+    def _build(self, name: _TableName) -> _Polynomials | None:
+        """None if the items cannot be placed under this salt."""
+        database, shape = self.database, self._plan(name).shape
+        table = SenderTable.place(database.tags, shape, name.salt, database.key)
+        if table is None or (name.labelled and not table.can_carry_labels()):
+            return None
+        labels = database.labels.rows if name.labelled and database.labels else None
+        return [list(table.polynomials(lane, labels)) for lane in range(shape.lanes)]
+
+    def _table(self, name: _TableName) -> _Polynomials | None:
         with self._building:
-            table = self._tables.pop((capacity, salt), None)
-            if table is None:
-                table = sender_coefficients(
-                    self.database.tags, self._plan(capacity).shape, salt, self.database.key
-                )
+            table = self._tables.pop(name, None) or self._build(name)
             if table is not None:
-                self._tables[capacity, salt] = table  # The most recently used is last.
-            if len(self._tables) > _TABLES_KEPT:
+                self._tables[name] = table  # The most recently used is last.
+            while len(self._tables) > 1 and self._keeps_too_much():
                 del self._tables[next(iter(self._tables))]
             return table
 
-    def _arrange(self, capacity: int, first_salt: int) -> bytes:
-        plan = self._plan(capacity)
-        for salt in range(first_salt, SALTS):
-            if self._table(capacity, salt) is not None:
-                return messages.pack(Kind.PLAN, salt, *messages.plan_fields(plan))
+    def _keeps_too_much(self) -> bool:
+        size = sum(self._plan(name).table_size for name in self._tables)
+        return len(self._tables) > _TABLES_KEPT or size > _KEPT_BYTES
+
+    def _arrange(self, first: _TableName) -> int:
+        """The first salt, from that of `first` on, under which there is a table."""
+        self._plan(first)
+        for salt in range(first.salt, SALTS):
+            if self._table(_TableName(first.capacity, salt, first.labelled)) is not None:
+                return salt
         raise RefusedError("no hash functions were left to try. Prepare the database again.")
 
-    def _evaluate(self, capacity: int, salt: int, lane: int, query: bytes) -> bytes:
-        plan = self._plan(capacity)
+    def _evaluate(self, name: _TableName, query: bytes, lane: int, page: int = 0) -> bytes:
+        plan = self._plan(name)
         if len(query) != plan.query_size:
             raise IntegrityError(f"the query has {len(query):,} bytes instead of {plan.query_size:,}.")
         parameters, size = plan.parameters, plan.power_size
@@ -138,11 +199,14 @@ class PsiSender:
         for exponent, start in zip(plan.exponents, range(plan.key_size, len(query), size), strict=True):
             data = packing.unpack_ciphertext(parameters, query[start : start + size], parameters.levels)
             sent[exponent] = evaluator.load(data, evaluator.model.fresh)
-        if salt >= SALTS or lane >= plan.shape.lanes or (table := self._table(capacity, salt)) is None:
-            raise IntegrityError("the query names a table or a lane that was not offered.")
+        offered = name.salt < SALTS and lane < plan.shape.lanes and page < len(plan.pages)
+        if not offered or (table := self._table(name)) is None:
+            raise IntegrityError("the query names a table, a lane or a page that was not offered.")
         try:
             powers = circuit.complete_powers(evaluator, sent, plan.shape.degree)
-            values = (circuit.dot_product(evaluator, powers, partition) for partition in table[lane])
+            values = (
+                circuit.dot_product(evaluator, powers, table[lane][index]) for index in plan.pages[page]
+            )
             replies = (evaluator.dump(evaluator.lower(value, REPLY_LEVEL)) for value in values)
             return b"".join(packing.pack_ciphertext(parameters, reply) for reply in replies)
         except RuntimeError as error:  # SEAL's answer to ciphertexts that were made to cancel out.
