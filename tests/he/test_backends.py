@@ -10,8 +10,8 @@ import pytest
 
 from xcipher.errors import InputError, IntegrityError, RefusedError, WrongKeyError
 from xcipher.he import (
+    Arithmetic,
     Decryptor,
-    Evaluator,
     NoiseError,
     Parameters,
     backend_name,
@@ -34,7 +34,7 @@ def keys(maker, serial=0):
 
 def roles(name, made):
     public = {key: value for key, value in made.items() if key != "secret"}
-    return Evaluator(PARAMETERS, public.get, name), Decryptor(
+    return Arithmetic(PARAMETERS, public.get, name), Decryptor(
         PARAMETERS, made["secret"], made["public"], name
     )
 
@@ -58,9 +58,9 @@ def test_what_one_writes_the_other_reads(maker, worker, reader):
     owner = roles(maker, keys(maker))[1]
     evaluator = roles(worker, keys(maker))[0]
     opener = roles(reader, keys(maker))[1]
-    x = evaluator.load(owner.evaluator.dump(owner.encrypt(X)), evaluator.model.fresh)
+    x = evaluator.load(owner.arithmetic.dump(owner.encrypt(X)), evaluator.model.fresh)
     result = evaluator.shrink(evaluator.rotate(evaluator.multiply(x, evaluator.encrypt(Y)), 4))
-    loaded = opener.evaluator.load(evaluator.dump(result), result.noise)
+    loaded = opener.arithmetic.load(evaluator.dump(result), result.noise)
     assert np.array_equal(opener.decrypt(loaded), rotated(X * Y, 4))
 
 
@@ -88,7 +88,7 @@ def test_every_operation_matches_numpy_and_leaves_its_operands_alone(he):
 
 
 def test_missing_keys_are_refused_not_invented(name):
-    e = Evaluator(PARAMETERS, {"public": keys(name)["public"]}.get, name)
+    e = Arithmetic(PARAMETERS, {"public": keys(name)["public"]}.get, name)
     x = e.encrypt(X)
     with pytest.raises(RefusedError, match="rotation-0 key"):
         e.rotate(x, 1)
@@ -147,7 +147,7 @@ def test_the_requested_primes_are_the_ones_in_use(he):
 
 def test_insecure_parameters_raise(name):
     with pytest.raises(RefusedError, match="security standard"):
-        open_backend(replace(PARAMETERS, security=256), name)
+        open_backend(replace(PARAMETERS, security=256), name).encode(X)
 
 
 def test_zero_results_are_ordinary_ciphertexts(he):

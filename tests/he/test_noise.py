@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xcipher.he import Decryptor, Evaluator, NoiseError, Parameters, generate_keys
+from xcipher.he import Arithmetic, Decryptor, NoiseError, Parameters, generate_keys
 from xcipher.he.seal_backend import Backend
 
 SETS = {
@@ -24,7 +24,7 @@ def world(name):
     parameters = replace(Parameters.from_bits(*SETS[name]), rotations=((1, 2, 4),))
     keys = dict(generate_keys(parameters))
     oracle = Backend(parameters)
-    e = Evaluator(parameters, keys.get)
+    e = Arithmetic(parameters, keys.get)
     owner = Decryptor(parameters, keys["secret"], keys["public"])
     return e, owner, lambda c: oracle.true_budget(keys["secret"], e.dump(c))
 
@@ -84,5 +84,5 @@ def test_a_rehearsal_predicts_the_real_bound():
         return e.shrink(e.rotate(e.add(e.multiply(x, x), e.scale(x, 7)), 2))
 
     e = world("wide")[0]
-    real, rehearsed = circuit(e), circuit(Evaluator(e.parameters, None))
+    real, rehearsed = circuit(e), circuit(Arithmetic(e.parameters, None))
     assert (real.noise, real.level) == (rehearsed.noise, rehearsed.level)

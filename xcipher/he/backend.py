@@ -1,12 +1,13 @@
 """The small interface that Pyfhel and seal-python both meet, and the choice between them.
 
-Back ends are sharp: they check neither range nor noise. Everything else goes through `Evaluator` and
+Back ends are sharp: they check neither range nor noise. Everything else goes through `Arithmetic` and
 `Decryptor`. All bytes are in the portable form of `wire`, and no method changes its arguments.
 """
 
 import importlib
 import os
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import Any, Protocol
 
@@ -43,7 +44,9 @@ class Backend(Protocol):
     def secret_encryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle], Handle]:
         """The fastest encryption open to the key's owner."""
 
-    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle], Slots]: ...
+    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle | bytes], Slots]:
+        """Decrypts a loaded ciphertext, or the bytes of one."""
+
     def load(self, data: bytes) -> Handle: ...
     def dump(self, ciphertext: Handle) -> bytes: ...
     def encode(self, slots: Slots) -> Handle: ...
@@ -67,6 +70,11 @@ def backend_name() -> str:
 
 
 def open_backend(parameters: Parameters, name: str | None = None) -> Backend:
-    module = importlib.import_module(f"xcipher.he.{name or backend_name()}_backend")
-    backend: Backend = module.Backend(parameters)
+    """The back end of that name (default: `backend_name`). It is shared, because SEAL's tables are slow to make."""
+    return _shared_backend(parameters, name or backend_name())
+
+
+@lru_cache(maxsize=8)
+def _shared_backend(parameters: Parameters, name: str) -> Backend:
+    backend: Backend = importlib.import_module(f"xcipher.he.{name}_backend").Backend(parameters)
     return backend

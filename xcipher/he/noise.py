@@ -7,7 +7,10 @@ fails with probability below 2^-50.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import mul
 
 from xcipher.he.parameters import Parameters
 
@@ -68,7 +71,14 @@ class NoiseModel:
         # A layout's mask, whose coefficients behave as uniform draws.
         self.mask = Noise(0.5, 1.1 * math.sqrt(n / 12), _REAL_TAIL * math.sqrt(n / 12)).times(t)
 
+    def total(self, terms: Iterable[tuple[int, Sequence[int]]], inputs: Sequence[Noise], rows: int) -> Noise:
+        """The noise of `totals.RunningTotals` after so many rows, given that of each input."""
+        noise = Noise(0, 0, 0)
+        for weight, (first, *others) in terms:
+            noise += reduce(mul, (inputs[index] for index in others), inputs[first]).times(abs(weight))
+        return noise.times(rows)
+
     def budget(self, noise: Noise, level: int | None = None) -> float:
         """Bits to spare at `level` primes (default: all). Decryption is exact while this is positive."""
         half_modulus = self._half_modulus[-1 if level is None else level]
-        return math.log2(half_modulus) - math.log2(noise.largest) - 1
+        return math.log2(half_modulus) - math.log2(max(noise.largest, 1)) - 1

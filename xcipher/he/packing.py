@@ -3,7 +3,6 @@
 SEAL's framing is rebuilt on arrival and every residue is checked, so a peer chooses nothing that SEAL parses.
 """
 
-import math
 import struct
 
 import numpy as np
@@ -35,7 +34,7 @@ def pack_ciphertext(parameters: Parameters, data: bytes) -> bytes:
 
 
 def unpack_ciphertext(parameters: Parameters, packed: bytes, level: int) -> bytes:
-    """Return what `Evaluator.load` reads."""
+    """Return what `Arithmetic.load` reads."""
     if len(packed) != ciphertext_size(parameters, level):
         raise IntegrityError("a packed ciphertext has the wrong length.")
     slots, source, offset = parameters.slots, np.frombuffer(packed, np.uint8), 0
@@ -44,13 +43,9 @@ def unpack_ciphertext(parameters: Parameters, packed: bytes, level: int) -> byte
         row[:, :width] = source[offset : offset + slots * width].reshape(slots, width)
         offset += slots * width
     residues = rows.view("<u8").reshape(2, level, slots)
-    if (residues.max(axis=(0, 2)) >= np.array(parameters.primes[:level], np.uint64)).any():
-        raise IntegrityError("a packed ciphertext holds a residue that is not below its prime.")
     if not residues[1].any():  # SEAL loads it, then raises from the middle of a computation.
         raise IntegrityError("a packed ciphertext is not encrypted: its random part is zero.")
-    # Each dropped prime has divided the message, and the header tells decryption by how much.
-    correction = pow(math.prod(parameters.primes[level : parameters.levels]), -1, parameters.t)
-    return wire.from_residues(parameters, residues.reshape(-1), correction)
+    return wire.from_polys(parameters, residues)
 
 
 def pack_key(parameters: Parameters, key: bytes) -> bytes:

@@ -1,6 +1,10 @@
 """The Pyfhel back end. It uses explicit methods only: Pyfhel's operators guess at levels, wrongly for BGV."""
 
+import ctypes
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 from Pyfhel import PyCtxt, Pyfhel
 
@@ -11,10 +15,42 @@ from xcipher.he.parameters import Parameters
 _UNCOMPRESSED = "none"  # A Pyfhel built without zstd cannot read what one built with it compresses.
 
 
+def _pin_memory_pool() -> None:
+    """Leak one tiny context, which holds on to SEAL's memory pool.
+
+    Two of Pyfhel's libraries each release that pool as the process exits. Unless someone else still holds it,
+    the second writes to freed memory, and now and then a finished command aborts.
+    """
+    he = Pyfhel()
+    he.contextGen(scheme="bgv", n=1024, t=12289, sec=128, qi=[132120577])
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(he))
+
+
+_pin_memory_pool()
+
+
 class Backend:
+    """`backend.Backend` on Pyfhel, whose objects each hold a context and one key of every kind."""
+
     def __init__(self, parameters: Parameters) -> None:
         self._parameters = parameters
-        self._he = self._context()
+        self._held: dict[str, bytes] = {}
+        self._swapping = threading.Lock()
+
+    @cached_property
+    def _he(self) -> Handle:
+        """The object that all users of these parameters share. It never sees a secret key."""
+        return self._context()
+
+    @contextmanager
+    def _holding(self, loader: str, key: bytes) -> Iterator[None]:
+        """Keep a key in the shared object. Loading one is far quicker than making an object for it."""
+        with self._swapping:
+            if self._held.get(loader) is not key:
+                self._held.pop(loader, None)  # Loading may fail half-way.
+                getattr(self._he, loader)(key)
+                self._held[loader] = key
+            yield
 
     def _context(self) -> Handle:
         he, parameters = Pyfhel(), self._parameters
@@ -42,15 +78,17 @@ class Backend:
             yield rotation_key_name(index), he.to_bytes_rotate_key(_UNCOMPRESSED)
 
     def encryptor(self, public_key: bytes) -> Callable[[Handle], Handle]:
-        self._he.from_bytes_public_key(public_key)
-        return lambda plain: self._he.encryptPtxt(plain)
+        def encrypt(plain: Handle) -> Handle:
+            with self._holding("from_bytes_public_key", public_key):
+                return self._he.encryptPtxt(plain)
+
+        return encrypt
 
     def relinearizer(self, key: bytes) -> Callable[[Handle], Handle]:
-        self._he.from_bytes_relin_key(key)
-
         def relinearize(ciphertext: Handle) -> Handle:
             copy = PyCtxt(copy_ctxt=ciphertext)
-            self._he.relinearize(copy)
+            with self._holding("from_bytes_relin_key", key):
+                self._he.relinearize(copy)
             return copy
 
         return relinearize
@@ -63,11 +101,17 @@ class Backend:
     def secret_encryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle], Handle]:
         return self.encryptor(public_key)  # Pyfhel has no secret-key encryption.
 
-    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle], Slots]:
+    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle | bytes], Slots]:
         he = self._context()
         he.from_bytes_public_key(public_key)  # Pyfhel will not decrypt without it.
         he.from_bytes_secret_key(secret_key)
-        return lambda ciphertext: he.decryptBGV(ciphertext)
+
+        def decrypt(ciphertext: Handle | bytes) -> Slots:
+            loaded = PyCtxt(pyfhel=he, bytestring=ciphertext) if isinstance(ciphertext, bytes) else ciphertext
+            slots: Slots = he.decryptBGV(loaded)
+            return slots
+
+        return decrypt
 
     def load(self, data: bytes) -> Handle:
         return PyCtxt(pyfhel=self._he, bytestring=data)

@@ -12,6 +12,8 @@ from xcipher.he.parameters import Parameters
 
 
 class Backend:
+    """`backend.Backend` on seal-python."""
+
     def __init__(self, parameters: Parameters) -> None:
         settings = seal.EncryptionParameters(seal.scheme_type.bgv)
         settings.set_poly_modulus_degree(parameters.slots)
@@ -69,9 +71,14 @@ class Backend:
         encryptor = seal.Encryptor(self._context, self._context.from_secret_str(secret_key))
         return lambda plain: encryptor.encrypt_symmetric(plain)
 
-    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle], Slots]:
+    def decryptor(self, secret_key: bytes, public_key: bytes) -> Callable[[Handle | bytes], Slots]:
         decryptor = seal.Decryptor(self._context, self._context.from_secret_str(secret_key))
-        return lambda ciphertext: np.asarray(self._encoder.decode(decryptor.decrypt(ciphertext)), np.int64)
+
+        def decrypt(ciphertext: Handle | bytes) -> Slots:
+            loaded = self.load(ciphertext) if isinstance(ciphertext, bytes) else ciphertext
+            return np.asarray(self._encoder.decode(decryptor.decrypt(loaded)), np.int64)
+
+        return decrypt
 
     def load(self, data: bytes) -> Handle:
         return self._context.from_cipher_str(data)

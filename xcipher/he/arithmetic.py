@@ -22,6 +22,7 @@ from xcipher.he.backend import (
 from xcipher.he.keys import KeySource
 from xcipher.he.noise import Noise, NoiseModel
 from xcipher.he.parameters import Parameters
+from xcipher.he.ring import Polys, ring_of
 
 
 class NoiseError(RefusedError):
@@ -30,7 +31,10 @@ class NoiseError(RefusedError):
 
 @dataclass(frozen=True)
 class Ciphertext:
-    """Immutable. `level` counts its primes; a product stays `extended` until it is relinearised."""
+    """Encrypted slots, with a bound on their noise.
+
+    `level` counts its primes. A product is `extended`, of three polynomials, until it is relinearised.
+    """
 
     handle: Handle
     noise: Noise
@@ -40,12 +44,14 @@ class Ciphertext:
 
 @dataclass(frozen=True)
 class Plaintext:
+    """Encoded slots, with bounds on the polynomial that holds them."""
+
     handle: Handle
     norms: Noise
     is_zero: bool = False
 
 
-class Evaluator:
+class Arithmetic:
     """Slot-wise arithmetic modulo t. Callers keep values in range; this class keeps noise in range.
 
     With `keys=None` it is a rehearsal: the same calls account for noise and compute nothing, which is how
@@ -88,11 +94,11 @@ class Evaluator:
         return noise
 
     def placeholder(self, noise: Noise | None = None) -> Ciphertext:
-        """A rehearsal's stand-in for a stored ciphertext."""
+        """Stand in for a stored ciphertext, in a rehearsal."""
         return Ciphertext(None, noise or self.model.fresh, self.parameters.levels)
 
     def load(self, data: bytes, noise: Noise) -> Ciphertext:
-        """Parse verified bytes. The level comes from the bytes; Pyfhel forgets it."""
+        """Parse verified bytes into a ciphertext. The level comes from the bytes; Pyfhel forgets it."""
         level, _ = wire.inspect(self.parameters, data)
         try:
             return Ciphertext(self._call("load", data), self._afford(noise, level), level)
@@ -104,6 +110,18 @@ class Evaluator:
         assert not a.extended, "relinearising adds noise, which the caller must record"
         data: bytes = self._call("dump", a.handle)
         return data
+
+    def from_polys(self, polys: Polys, noise: Noise) -> Ciphertext:
+        """Make a ciphertext of two or three polynomials of residues, at any level."""
+        level = ring_of(self.parameters, polys.shape[-2]).levels
+        if len(polys) not in (2, 3):
+            raise ValueError(f"arithmetic takes ciphertexts of 2 or 3 polynomials; got {len(polys)}")
+        handle = self._call("load", wire.from_polys(self.parameters, polys))
+        return Ciphertext(handle, self._afford(noise, level), level, extended=len(polys) == 3)
+
+    def to_polys(self, a: Ciphertext) -> Polys:
+        """Copy out a ciphertext's residues: three polynomials if it is extended, else two."""
+        return wire.to_polys(self.parameters, self._call("dump", a.handle), a.level).copy()
 
     def encode(self, values: Slots, *, mask: bool = False) -> Plaintext:
         """Fill the first slots with `values` and the rest with zeros. `mask` is for a layout's own masks."""
@@ -118,11 +136,12 @@ class Evaluator:
         return Plaintext(self._call("encode", slots), norms, is_zero=not slots.any())
 
     def encrypt(self, values: Slots) -> Ciphertext:
+        """Encrypt under the public key, filling the slots as `encode` does."""
         handle = self._call_keyed("encryptor", PUBLIC, self.encode(values).handle)
         return Ciphertext(handle, self.model.fresh, self.parameters.levels)
 
     def zero(self, level: int | None = None) -> Ciphertext:
-        """A fresh encryption of zero. SEAL rejects the all-zero ciphertext as transparent."""
+        """Encrypt zero afresh. SEAL rejects the all-zero ciphertext as transparent."""
         zero = self.encrypt(np.zeros(0, np.int64))
         return zero if level is None else self.lower(zero, level)
 
@@ -140,15 +159,15 @@ class Evaluator:
         return Ciphertext(handle, noise, a.level, a.extended or b.extended)
 
     def add(self, a: Ciphertext, b: Ciphertext) -> Ciphertext:
-        """Noise adds."""
+        """Add two ciphertexts of one level. Their noise adds."""
         return self._combine("add", a, b)
 
     def subtract(self, a: Ciphertext, b: Ciphertext) -> Ciphertext:
-        """Noise adds."""
+        """Subtract `b` from `a`, at one level. Their noise adds."""
         return self._combine("subtract", a, b)
 
     def scale(self, a: Ciphertext, factor: int) -> Ciphertext:
-        """Noise grows by `abs(factor)`."""
+        """Multiply every slot by an integer. Noise grows by `abs(factor)`."""
         if factor == 0:
             return self.zero(a.level)
         if abs(factor) == 1:
@@ -158,26 +177,29 @@ class Evaluator:
         return replace(a, handle=self._call("multiply_plain", a.handle, constant.handle), noise=noise)
 
     def add_plain(self, a: Ciphertext, plain: Plaintext) -> Ciphertext:
-        """Adds next to no noise."""
+        """Add a plaintext, which brings next to no noise."""
         noise = self._afford(a.noise + self.model.plaintext.times(2), a.level)  # not centred in a sum
         return replace(a, handle=self._call("add_plain", a.handle, plain.handle), noise=noise)
 
     def multiply_plain(self, a: Ciphertext, plain: Plaintext) -> Ciphertext:
-        """Costs about as many bits as t has, plus ten."""
+        """Multiply by a plaintext. That costs about as many bits of budget as t has, plus ten."""
         noise = self._afford(a.noise * plain.norms, a.level)
         if plain.is_zero:
             return replace(self.zero(a.level), noise=noise)
         return replace(a, handle=self._call("multiply_plain", a.handle, plain.handle), noise=noise)
 
     def multiply(self, a: Ciphertext, b: Ciphertext) -> Ciphertext:
-        """Noise multiplies. The result is left extended, so that a sum of products is relinearised once."""
+        """Multiply two ciphertexts that have all their primes. Their noise multiplies.
+
+        The result is left extended, so that a sum of products is relinearised once.
+        """
         assert a.level == b.level == self.parameters.levels, "products are taken before lowering"
         a, b = self.relinearize(a), self.relinearize(b)
         noise = self._afford(a.noise * b.noise, a.level)
         return Ciphertext(self._call("multiply", a.handle, b.handle), noise, a.level, extended=True)
 
     def relinearize(self, a: Ciphertext) -> Ciphertext:
-        """Adds a few times the noise of a fresh ciphertext."""
+        """Bring a product back to two polynomials. That adds a few times the noise of a fresh ciphertext."""
         if not a.extended:
             return a
         noise = self._afford(a.noise + self.model.key_switch, a.level)
@@ -210,7 +232,7 @@ class Evaluator:
         return a
 
     def shrink(self, a: Ciphertext) -> Ciphertext:
-        """Lower as far as the noise allows."""
+        """Drop as many primes as the noise allows."""
         a = self.relinearize(a)
         while a.level > 1:
             try:
