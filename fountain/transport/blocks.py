@@ -1,7 +1,7 @@
 """A message as a row of Falcon-coded blocks, a few of them under way at a time.
 
-Nothing is ever sent twice. The receiver says how many packets each block still lacks, and the sender
-makes that many new ones.
+No coded packet is ever sent twice. The receiver says how many packets each block still lacks, and the
+sender makes that many new ones. A message that fits in one datagram gains nothing by coding, and is repeated.
 """
 
 import math
@@ -9,7 +9,8 @@ import struct
 from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
+from operator import itemgetter
 
 from fountain.decoder import Decoder
 from fountain.encoder import Encoder
@@ -20,8 +21,10 @@ from fountain.transport.errors import TooLargeError, TransportError
 from fountain.transport.udp import MAX_DATAGRAM
 from fountain.transport.wire import DATAGRAM_OVERHEAD
 
-_LABEL = struct.Struct(">I?")  # The block's number, and whether it is the last.
+_LABEL = struct.Struct(">IB")  # The block's number, and whether it is the last.
 _LABEL_SIZE = _LABEL.size
+_UNCODED = _LABEL.pack(0, 2)  # The label of a whole message in one datagram.
+_MOST_UNCODED = MAX_DATAGRAM - DATAGRAM_OVERHEAD - _LABEL_SIZE
 SYMBOL_SIZE = (MAX_DATAGRAM - DATAGRAM_OVERHEAD - _LABEL_SIZE - PACKET_OVERHEAD) // 8 * 8
 _BLOCK_SYMBOLS = 1024
 BLOCK_SIZE = _BLOCK_SYMBOLS * SYMBOL_SIZE
@@ -52,11 +55,29 @@ def warm_up() -> None:
             pass
 
 
+class _Repeater:
+    """Stands in for the encoder of a message that any one packet brings whole."""
+
+    needed = 1
+
+    def __init__(self, data: Block) -> None:
+        self._packet = bytes(data)
+
+    def packets(self, count: int) -> list[bytes]:
+        return [self._packet] * count
+
+
 class _OpenBlock:
+    """A block that the receiver has not finished."""
+
     def __init__(self, key: bytes, label: bytes, data: Block) -> None:
         symbol_size = min(SYMBOL_SIZE, max(64, -(-len(data) // 8) * 8))
         self.label = label
-        self.encoder = Encoder(key, data, symbol_size=symbol_size, context=label)
+        self.encoder = (
+            _Repeater(data)
+            if label == _UNCODED
+            else Encoder(key, data, symbol_size=symbol_size, context=label)
+        )
         self.missing = self.encoder.needed
         self.flights: deque[range] = deque()  # Numbers of the datagrams whose fate is not known yet.
         self.in_flight = 0
@@ -82,8 +103,8 @@ class _OpenBlock:
 class Outbound:
     """The sender's side. Every block but the last must have BLOCK_SIZE bytes."""
 
-    def __init__(self, key: bytes, blocks: Iterable[Block]) -> None:
-        self._key = key
+    def __init__(self, key: bytes, blocks: Iterable[Block], *, may_repeat: bool) -> None:
+        self._key, self._may_repeat = key, may_repeat
         source = iter(blocks)
         self._source = pairwise(chain([next(source, b"")], source, [None]))
         self._open: dict[int, _OpenBlock] = {}
@@ -131,7 +152,9 @@ class Outbound:
         data, following = next(self._source)
         assert data is not None
         self._drained = following is None
-        block = self._open[self._next] = _OpenBlock(self._key, _LABEL.pack(self._next, self._drained), data)
+        is_tiny = self._next == 0 and len(data) <= _MOST_UNCODED
+        label = _UNCODED if is_tiny and self._may_repeat else _LABEL.pack(self._next, self._drained)
+        block = self._open[self._next] = _OpenBlock(self._key, label, data)
         self._next += 1
         return block
 
@@ -146,18 +169,26 @@ class Inbound:
         self.ready: deque[bytes] = deque()
         self.started = self.done = False
 
-    def add(self, body: bytes) -> None:
+    def extend(self, bodies: list[bytes]) -> None:
+        """Take the bodies of DATA datagrams."""
         try:
-            number, is_last = _LABEL.unpack_from(body)
-            if self.done or not 0 <= number - self._first_unfinished < WINDOW:
-                return
-            decoder = (self._open.get(number) or self._begin(number, is_last))[0]
-            if decoder.add(body[_LABEL_SIZE:]):
-                self._advance()
-            elif decoder.accepted > 2 * _BLOCK_SYMBOLS:
-                raise TransportError("the peer sent a block that cannot be decoded.")
+            for label, run in groupby(bodies, itemgetter(slice(_LABEL_SIZE))):
+                self._add(label, [body[_LABEL_SIZE:] for body in run])
         except (struct.error, InputError):
             raise TransportError("the peer sent a malformed block.") from None
+
+    def _add(self, label: bytes, packets: list[bytes]) -> None:
+        number, is_last = _LABEL.unpack(label)
+        if self.done or not 0 <= number - self._first_unfinished < WINDOW:
+            return
+        if label == _UNCODED:
+            self._deliver(packets[0], is_last=True)
+            return
+        decoder = (self._open.get(number) or self._begin(number, bool(is_last)))[0]
+        if decoder.extend(packets):
+            self._advance()
+        elif decoder.accepted > 2 * _BLOCK_SYMBOLS:
+            raise TransportError("the peer sent a block that cannot be decoded.")
 
     def progress(self) -> bytes:
         blocks = map(self._open.get, range(self._first_unfinished, self._first_unfinished + WINDOW))
@@ -172,12 +203,14 @@ class Inbound:
     def _advance(self) -> None:
         while not self.done and (block := self._open.get(self._first_unfinished)) and block[0].done:
             decoder, is_last = self._open.pop(self._first_unfinished)
-            data = decoder.result()
-            if not is_last and len(data) != BLOCK_SIZE:
-                raise TransportError("the peer sent a block of the wrong size.")
-            self._length += len(data)
-            if self._length > self._limit:
-                raise TooLargeError(f"the message is longer than the limit of {self._limit:,} bytes.")
-            self._first_unfinished += 1
-            self.ready.append(data)
-            self.done = is_last
+            self._deliver(decoder.result(), is_last)
+
+    def _deliver(self, data: bytes, is_last: bool) -> None:
+        if not is_last and len(data) != BLOCK_SIZE:
+            raise TransportError("the peer sent a block of the wrong size.")
+        self._length += len(data)
+        if self._length > self._limit:
+            raise TooLargeError(f"the message is longer than the limit of {self._limit:,} bytes.")
+        self._first_unfinished += 1
+        self.ready.append(data)
+        self.started, self.done = True, is_last

@@ -1,6 +1,7 @@
 """One session at work: a message from the client, then a message from the server."""
 
 import math
+import secrets
 import struct
 import threading
 import time
@@ -11,15 +12,16 @@ from typing import Protocol, Self
 from fountain.errors import FountainError, InputError
 from fountain.transport.blocks import PROGRESS, Block, Inbound, Outbound, blocks_of
 from fountain.transport.errors import NoAnswerError, RemoteError, TooLargeError, TransportError
+from fountain.transport.heartbeat import HEART, HEARTBEAT
 from fountain.transport.pacing import Pacer
-from fountain.transport.wire import KIND_AT, Kind, Session, number_of
+from fountain.transport.wire import KIND_AT, Kind, Session, Terms, number_of
 
 DEFAULT_TIMEOUT = 10.0
-HEARTBEAT = 0.2
 _ARRIVALS = struct.Struct(">QQ")  # The highest number that arrived, and how many did.
 _NOTE = struct.Struct(">QQ")  # How much of the work is done, and of how much.
 _BETWEEN_NOTES = 0.05
 _DATAGRAMS_PER_ACK = 96
+_MOST_BACKLOG = 4096  # Heartbeats that may have queued up between two reports.
 # The first byte of a CLOSE. 0 is a plain goodbye.
 _REASONS: tuple[type[TransportError], ...] = (NoAnswerError, RemoteError, TooLargeError, NoAnswerError)
 
@@ -27,7 +29,7 @@ Progress = Callable[[int, int], None]
 
 
 class Channel(Protocol):
-    """Where a link's datagrams go to and come from."""
+    """Where a link's datagrams go to and come from. Only a server's peer can change its address."""
 
     def send(self, datagrams: list[bytes]) -> None: ...
 
@@ -36,6 +38,19 @@ class Channel(Protocol):
 
     def vouch(self) -> None:
         """One of the datagrams last received was new and authentic."""
+        return
+
+    def wants_proof(self) -> bool:
+        """Whether those datagrams came from a new address that should be challenged now."""
+        return False
+
+    def challenge(self, datagrams: list[bytes], proof: bytes) -> None:
+        """Send these to that address. Only one who receives them there can come back with `proof`."""
+        return
+
+    def take_proof(self, proof: bytes) -> None:
+        """The peer has sent what may be the answer to a challenge."""
+        return
 
 
 def check_settings(limit: int, timeout: float) -> None:
@@ -57,7 +72,7 @@ def farewell(error: BaseException | None) -> list[bytes]:
 class Link:
     """Use it in a `with` block, from one thread. An error that ends the block is reported to the peer.
 
-    A second thread repeats the latest acknowledgement. So the peer keeps waiting, and does not time out,
+    Another thread repeats the latest acknowledgement. So the peer keeps waiting, and does not time out,
     while this side is busy with a handler or a slow disk.
     """
 
@@ -65,21 +80,20 @@ class Link:
         self,
         channel: Channel,
         session: Session,
+        terms: Terms,
         *,
         limit: int,
-        peer_limit: int,
-        rtt: float,
         timeout: float,
         deadline: float = math.inf,
         progress: Progress | None = None,
     ) -> None:
-        self.read_only = False
+        self.read_only = terms.read_only
         self._progress, self._latest_note = progress, 0
         self._note: bytes | None = None
         self._noted_at, self._heard_at = -math.inf, time.monotonic()
-        self._reporting = threading.Lock()
+        self._reporting, self._answered = threading.Lock(), False
         self._channel, self._session = channel, session
-        self._peer_limit, self._rtt, self._timeout, self._deadline = peer_limit, rtt, timeout, deadline
+        self._terms, self._timeout, self._deadline = terms, timeout, deadline
         self._inbound = Inbound(session.decoding_key, limit)
         self._sending: tuple[Outbound, Pacer] | None = None
         self._report = self._current_report()
@@ -87,16 +101,16 @@ class Link:
         self._silence = 0.0  # Seconds spent listening in vain. Time spent on other work does not count.
         self._peer_closed: TransportError | None = None
         self._sealing = threading.Lock()
-        self._closed = threading.Event()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._closed = False
 
     def __enter__(self) -> Self:
-        self._heart.start()
+        HEART.add(self._beat)
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        self._closed.set()
-        self._heart.join()
+        with self._reporting:
+            self._closed = True
+        HEART.remove(self._beat)
         self._transmit(Kind.CLOSE, farewell(error))
         if isinstance(error, Exception) and not isinstance(error, NoAnswerError):
             # The peer should learn why. It answers a CLOSE with its own.
@@ -109,22 +123,23 @@ class Link:
     def report(self, done: int, total: int) -> None:
         """Between the two messages, from any thread: tell the peer how far the work is. Raises once it is gone."""
         with self._reporting:
-            if self._closed.is_set() or self._sending:
+            if self._closed or self._answered:
                 raise NoAnswerError("the request is over.")
             self._note = _NOTE.pack(max(0, int(done)), max(0, int(total)))
             now = time.monotonic()
             if now - self._noted_at >= _BETWEEN_NOTES or 0 < total <= done:
                 self._noted_at = now if total else self._noted_at
                 self._transmit(Kind.NOTE, [self._note])
-            while self._listen(0):
-                pass
+            for _ in range(_MOST_BACKLOG // _DATAGRAMS_PER_ACK):
+                if not self._listen(0):
+                    break
             if time.monotonic() - self._heard_at > self._timeout:
                 raise NoAnswerError(f"the peer has been silent for {self._timeout:g} s.")
 
     def check_fits(self, length: int) -> None:
-        if length > self._peer_limit:
+        if length > (limit := self._terms.peer_limit):
             raise TooLargeError(
-                f"the message has {length:,} bytes, and its receiver takes at most {self._peer_limit:,}."
+                f"the message has {length:,} bytes, and its receiver takes at most {limit:,}."
             )
 
     def send_message(self, message: bytes | bytearray | memoryview) -> None:
@@ -133,10 +148,10 @@ class Link:
 
     def send(self, blocks: Iterable[Block]) -> None:
         """Return once the peer has them all."""
-        outbound = Outbound(self._session.encoding_key, blocks)
-        pacer = Pacer(self._rtt, helped_at := time.monotonic())
+        outbound = Outbound(self._session.encoding_key, blocks, may_repeat=self._session.version > 1)
+        pacer = Pacer(self._terms.rtt, helped_at := time.monotonic())
         with self._reporting:  # A handler's stray thread must not go on listening.
-            self._sending = outbound, pacer
+            self._sending, self._answered = (outbound, pacer), True
         last_sent, probes = helped_at, 0
         # A response proves that the request arrived, even if every acknowledgement was lost.
         while not outbound.done and not (self._session.is_client and self._inbound.started):
@@ -158,7 +173,7 @@ class Link:
                 pacer.sent(self._transmit(Kind.PING, [b""] * 2), now)
                 last_sent, probes = now, probes + 1
             self._listen(pause)
-        self._sending = None
+        self._sending, self._terms.rtt = None, pacer.least_rtt
 
     def receive(self) -> Iterator[bytes]:
         """The peer's message, block by block. It is whole only if this ends without an error."""
@@ -181,6 +196,8 @@ class Link:
             asked |= self._take(datagrams)
             if session.received > earlier:
                 self._channel.vouch()
+                if self._channel.wants_proof():
+                    self._challenge()
         now = time.monotonic()
         if now > self._deadline:
             raise NoAnswerError("the server did not finish in the time allowed.")
@@ -198,27 +215,41 @@ class Link:
 
     def _take(self, datagrams: list[bytes]) -> bool:
         """Act on each datagram, and return whether any asks for an acknowledgement."""
-        asked, data = False, int(Kind.DATA)
-        unseal, add = self._session.open, self._inbound.add
+        asked, data, unseal, packets = False, int(Kind.DATA), self._session.open, []
         for datagram in datagrams:
             if (body := unseal(datagram)) is None:
                 continue
             kind = datagram[KIND_AT]
             if kind == data:
-                add(body)
-                asked = True
+                packets.append(body)
             elif kind == Kind.PING:
                 asked = True
             elif kind == Kind.ACK and len(body) == _ARRIVALS.size + PROGRESS.size:
                 self._take_report(body)
             elif kind == Kind.NOTE and len(body) == _NOTE.size:
                 self._take_note(number_of(datagram), body)
+            elif kind == Kind.CHALLENGE:
+                self._transmit(Kind.ECHO, [body])
+            elif kind == Kind.ECHO:
+                self._channel.take_proof(body)
             elif kind == Kind.CLOSE and body:
                 self._peer_closed = self._peer_closed or _as_error(body)
-        return asked
+        self._inbound.extend(packets)
+        return asked or bool(packets)
+
+    def _challenge(self) -> None:
+        session = self._session
+        with self._sealing:
+            if session.version == 1:  # It has no ECHO, but an ACK names the highest number that arrived.
+                self._channel.challenge(session.seal(Kind.PING, [b""]), session.sent.to_bytes(8))
+            else:
+                token = secrets.token_bytes(8)
+                self._channel.challenge(session.seal(Kind.CHALLENGE, [token]), token)
 
     def _take_report(self, body: bytes) -> None:
         highest, received = _ARRIVALS.unpack_from(body)
+        if self._session.version == 1:
+            self._channel.take_proof(highest.to_bytes(8))
         if self._sending and highest >= self._highest_acknowledged:
             self._highest_acknowledged = highest
             outbound, pacer = self._sending
@@ -226,7 +257,7 @@ class Link:
             outbound.acknowledged(highest, body[_ARRIVALS.size :])
 
     def _take_note(self, number: int, body: bytes) -> None:
-        if self._progress and not self._closed.is_set() and number > self._latest_note:
+        if self._progress and not self._closed and number > self._latest_note:
             self._latest_note = number
             done, total = _NOTE.unpack(body)
             self._progress(min(done, total), total)
@@ -240,10 +271,9 @@ class Link:
             return range(self._session.sent - len(bodies) + 1, self._session.sent + 1)
 
     def _beat(self) -> None:
-        while not self._closed.wait(HEARTBEAT):
-            self._transmit(Kind.ACK, [self._report])
-            if self._note:
-                self._transmit(Kind.NOTE, [self._note])
+        self._transmit(Kind.ACK, [self._report])
+        if self._note:
+            self._transmit(Kind.NOTE, [self._note])
 
 
 def _probe_after(rtt: float, probes: int) -> float:

@@ -3,71 +3,37 @@
 import itertools
 import logging
 import operator
-import queue
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from fountain.errors import FountainError
-from fountain.keys import check_key
+from fountain.transport.door import Door, Invitation
 from fountain.transport.errors import NoAnswerError, TransportError
 from fountain.transport.link import Link, check_settings, farewell
-from fountain.transport.udp import MAX_DATAGRAM, Address, Peer, Port
-from fountain.transport.wire import SESSION_ID, Greeting, Kind, Session
+from fountain.transport.mailbox import Mailbox
+from fountain.transport.udp import Address, Port
+from fountain.transport.wire import SESSION_ID, Kind
 
-MAX_INVITATIONS = 1024
-_HELLOS_REMEMBERED = 1 << 16
-_MAILBOX_DATAGRAMS = 4096
+_READERS_SHARE = 3 / 4  # Of the sessions, so that readers cannot shut out a client with full access.
 
 log = logging.getLogger("fountain.transport")
 
 
-class _Invitation(NamedTuple):
-    """A WELCOME that has not been taken up yet. Anyone who recorded a HELLO might be behind it."""
+class _Visit(NamedTuple):
+    """A session under way."""
 
-    session: Session
-    peer_limit: int
-    sent_at: float
-
-
-class _Mailbox:
-    """A server's channel: a bounded queue in, the shared socket out."""
-
-    def __init__(self, port: Port, peer: Peer) -> None:
-        self._port, self._peer, self._latest = port, peer, peer
-        self._queue: queue.SimpleQueue[tuple[list[bytes], Peer] | None] = queue.SimpleQueue()
-        self._delivered = self._taken = 0  # Each is written by one thread only.
-
-    def deliver(self, datagrams: list[bytes], peer: Peer) -> None:
-        if self._delivered - self._taken < _MAILBOX_DATAGRAMS and len(datagrams[0]) <= MAX_DATAGRAM:
-            self._delivered += len(datagrams)
-            self._queue.put((datagrams, peer))
-
-    def close(self) -> None:
-        self._queue.put(None)
-
-    def send(self, datagrams: list[bytes]) -> None:
-        self._port.send(datagrams, self._peer)
-
-    def receive(self, timeout: float) -> list[bytes]:
-        try:
-            batch = self._queue.get(timeout > 0, timeout)
-        except queue.Empty:
-            return []
-        if batch is None:
-            raise NoAnswerError("the server is shutting down.")
-        datagrams, self._latest = batch
-        self._taken += len(datagrams)
-        return datagrams
-
-    def vouch(self) -> None:
-        self._peer = self._latest  # A NAT may move a client to another port.
+    mailbox: Mailbox
+    thread: threading.Thread
+    read_only: bool
 
 
 class Listener:
-    """Binds at once, and calls `attend` with each session's link while in its `with` block."""
+    """Binds at once, and calls `attend` with each session's link while in its `with` block.
+
+    It admits readers only if given a `reader_limit`, the longest request that one may send.
+    """
 
     def __init__(
         self,
@@ -78,14 +44,13 @@ class Listener:
         limit: int,
         timeout: float,
         max_peers: int,
+        reader_limit: int | None = None,
     ) -> None:
-        check_key(key)
-        check_settings(limit, timeout)
-        self._key, self._attend = key, attend
-        self._limit, self._timeout, self._max_peers = limit, timeout, max_peers
-        self._hellos: OrderedDict[bytes, None] = OrderedDict()
-        self._invitations: OrderedDict[bytes, _Invitation] = OrderedDict()
-        self._peers: dict[bytes, tuple[_Mailbox, threading.Thread]] = {}
+        check_settings(min(limit, reader_limit or 0), timeout)
+        self._door = Door(key, limit=limit, reader_limit=reader_limit, timeout=timeout)
+        self._attend, self._timeout, self._max_peers = attend, timeout, max_peers
+        self._limit, self._reader_limit = limit, reader_limit or 0
+        self._peers: dict[bytes, _Visit] = {}
         self._stopping = threading.Event()
         self._dispatcher = threading.Thread(target=self._dispatch, daemon=True)
         self._port = Port(address, listening=True)
@@ -99,11 +64,11 @@ class Listener:
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self._dispatcher.join()
-        peers, give_up = list(self._peers.values()), time.monotonic() + 2
-        for mailbox, _thread in peers:
-            mailbox.close()
-        for _mailbox, thread in peers:  # A handler that takes longer is left behind.
-            thread.join(max(0, give_up - time.monotonic()))
+        visits, give_up = list(self._peers.values()), time.monotonic() + 2
+        for visit in visits:
+            visit.mailbox.close()
+        for visit in visits:  # A handler that takes longer is left behind.
+            visit.thread.join(max(0, give_up - time.monotonic()))
         self._port.close()
 
     def wait(self) -> None:
@@ -118,47 +83,31 @@ class Listener:
             batch, peer = self._port.receive(0.1)
             for session_id, run in itertools.groupby(batch, session_of):
                 datagrams = list(run)
-                if known := self._peers.get(session_id):
-                    known[0].deliver(datagrams, peer)
-                elif session_id in self._invitations:
-                    self._admit(session_id, datagrams, peer)
+                if visit := self._peers.get(session_id):
+                    visit.mailbox.deliver(datagrams, peer)
+                elif invitation := self._door.admit(session_id, datagrams, peer):
+                    self._begin(invitation, datagrams)
                 else:
-                    for datagram in datagrams:
-                        self._invite(datagram, peer)
+                    welcomes = [self._door.greet(datagram, peer) for datagram in datagrams]
+                    self._port.send(list(filter(None, welcomes)), peer)
+            self._door.sweep()
 
-    def _invite(self, datagram: bytes, peer: Peer) -> None:
-        hello = Greeting.open(self._key, datagram)
-        if hello is None or hello.salts in self._hellos:
-            return
-        welcome = hello.welcome(self._limit)
-        session = Session(self._key, welcome, is_client=False)
-        self._hellos[hello.salts] = None
-        self._invitations[hello.session_id] = _Invitation(session, hello.limit, time.monotonic())
-        if len(self._hellos) > _HELLOS_REMEMBERED:
-            self._hellos.popitem(last=False)
-        if len(self._invitations) > MAX_INVITATIONS:
-            self._invitations.popitem(last=False)
-        self._port.send([welcome.seal(self._key)], peer)
+    def _has_room(self, read_only: bool) -> bool:
+        visits = list(self._peers.values())
+        if read_only and sum(visit.read_only for visit in visits) >= self._max_peers * _READERS_SHARE:
+            return False
+        return len(visits) < self._max_peers
 
-    def _admit(self, session_id: bytes, datagrams: list[bytes], peer: Peer) -> None:
-        session, peer_limit, sent_at = self._invitations[session_id]
-        if all(session.peek(datagram) is None for datagram in datagrams):
-            return
-        # The keys leave this table for good, so when the session ends, its datagrams mean nothing.
-        del self._invitations[session_id]
-        rtt = time.monotonic() - sent_at
-        if rtt > self._timeout:  # A request that was held back must not take effect long after.
-            return
-        mailbox = _Mailbox(self._port, peer)
-        if len(self._peers) >= self._max_peers:
+    def _begin(self, invitation: Invitation, datagrams: list[bytes]) -> None:
+        session, terms, mailbox = invitation.session, invitation.terms, Mailbox(self._port, invitation.peer)
+        if not self._has_room(terms.read_only):
             mailbox.send(session.seal(Kind.CLOSE, farewell(NoAnswerError("the server is busy."))))
             return
-        mailbox.deliver(datagrams, peer)
-        link = Link(
-            mailbox, session, limit=self._limit, peer_limit=peer_limit, rtt=rtt, timeout=self._timeout
-        )
-        thread = threading.Thread(target=self._run, args=(session_id, link), daemon=True)
-        self._peers[session_id] = mailbox, thread
+        mailbox.deliver(datagrams, invitation.peer)
+        limit = self._reader_limit if terms.read_only else self._limit
+        link = Link(mailbox, session, terms, limit=limit, timeout=self._timeout)
+        thread = threading.Thread(target=self._run, args=(session.id, link), daemon=True)
+        self._peers[session.id] = _Visit(mailbox, thread, terms.read_only)
         thread.start()
 
     def _run(self, session_id: bytes, link: Link) -> None:

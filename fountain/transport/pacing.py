@@ -36,7 +36,7 @@ class Pacer:
         self.rtt = rtt
         self.loss = 0.0
         """The share of recent datagrams that did not arrive, for whatever reason."""
-        self._least_rtt, self._least_rtt_at = rtt, now
+        self.least_rtt, self._least_rtt_at = rtt, now
         self._delivery_rates = deque([16 / max(rtt, 0.001)], maxlen=_ROUNDS_REMEMBERED)
         self._losses: deque[float] = deque(maxlen=_ROUNDS_REMEMBERED)
         self._starting = True
@@ -97,8 +97,8 @@ class Pacer:
 
     def _measure_rtt(self, sample: float, now: float) -> None:
         self.rtt += (sample - self.rtt) / 8
-        if sample <= self._least_rtt or now - self._least_rtt_at > _RTT_REMEMBERED:
-            self._least_rtt, self._least_rtt_at = sample, now
+        if sample <= self.least_rtt or now - self._least_rtt_at > _RTT_REMEMBERED:
+            self.least_rtt, self._least_rtt_at = sample, now
 
     def _round_is_over(self, start: _Mark, end: _Mark) -> bool:
         elapsed = end.time - start.time
@@ -124,7 +124,7 @@ class Pacer:
         if not self._plateau:
             self._delivery_rates.clear()  # The first guess has served.
         # When a path slows down, its queue stretches the rounds. The old rate must not last the longer.
-        stretch = int(duration / max(0.1, 2 * self._least_rtt)) if rate < best / 2 else 0
+        stretch = int(duration / max(0.1, 2 * self.least_rtt)) if rate < best / 2 else 0
         self._delivery_rates.extend([rate] * min(1 + stretch, _ROUNDS_REMEMBERED))
         if self._starting:
             self._flat_rounds += 1
@@ -143,5 +143,5 @@ class Pacer:
         gain = _START_GAIN if self._starting else _GAINS[self._phase]
         self.rate = max(gain * path, 4 / max(self.rtt, 0.02))
         self._batch = min(max(self.rate * 0.004, 8), MAX_BATCH)
-        window = path * (max(gain, 2) * self._least_rtt + _QUEUE_ALLOWED)
+        window = path * (max(gain, 2) * self.least_rtt + _QUEUE_ALLOWED)
         self._window = min(max(window, _FEWEST_IN_FLIGHT), _MOST_IN_FLIGHT)

@@ -47,7 +47,10 @@ class Server(Listener):
 
 
 class SharedServer(Listener):
-    """As `Server`, but `handler` also gets the request's `Caller`."""
+    """As `Server`, but `handler` also gets the request's `Caller`.
+
+    Given `reader_limit`, the longest request that a reader may send, it admits holders of the `ReaderKey` too.
+    """
 
     def __init__(
         self,
@@ -56,10 +59,13 @@ class SharedServer(Listener):
         handler: Callable[[bytes, Caller], bytes | bytearray | memoryview],
         *,
         limit: int,
+        reader_limit: int | None = None,
         timeout: float = DEFAULT_TIMEOUT,
         max_peers: int = 64,
     ) -> None:
         def attend(link: Link) -> None:
             link.send_message(handler(b"".join(link.receive()), link))
 
-        super().__init__(address, key, attend, limit=limit, timeout=timeout, max_peers=max_peers)
+        super().__init__(
+            address, key, attend, limit=limit, reader_limit=reader_limit, timeout=timeout, max_peers=max_peers
+        )

@@ -1,4 +1,4 @@
-"""A recorded session, read by the code and, apart from it, as docs/formats/transport.md describes it."""
+"""A recorded session of version 1, read by the code and, apart from it, as docs/formats/transport.md describes it."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from fountain import Decoder
 from fountain.transport.blocks import Inbound
-from fountain.transport.wire import Greeting, Kind, Session
+from fountain.transport.greeting import Greeting
+from fountain.transport.wire import Kind
 
 SAMPLE = json.loads((Path(__file__).parent.parent / "samples/transport/session.json").read_text())
 KEY, HELLO, WELCOME = (bytes.fromhex(SAMPLE[name]) for name in ("key", "hello", "welcome"))
@@ -24,13 +25,13 @@ def test_the_code_reads_and_rewrites_the_frozen_session():
     welcome = Greeting.open(KEY, WELCOME, answering=hello)
     assert (hello.limit, welcome.limit, hello.seal(KEY), welcome.seal(KEY)) == (100, 200, HELLO, WELCOME)
     for is_client, datagrams, message in SIDES:
-        writer, reader = (Session(KEY, welcome, is_client=side) for side in (is_client, not is_client))
+        writer, reader = (welcome.session(KEY, is_client=side) for side in (is_client, not is_client))
         inbound = Inbound(reader.decoding_key, 100)
         for datagram in datagrams:
             kind, body = Kind(datagram[5]), reader.open(datagram)
             assert writer.seal(kind, [body]) == [datagram]
             if kind is Kind.DATA:
-                inbound.add(body)
+                inbound.extend([body])
         assert (inbound.done, list(inbound.ready)) == (True, [message])
 
 

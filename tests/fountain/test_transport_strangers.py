@@ -9,11 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from fountain import Encoder, generate_key
-from fountain.transport import Client, NoAnswerError, Server, TooLargeError, TransportError, listener
+from fountain.transport import Client, NoAnswerError, Server, TooLargeError, TransportError, door
 from fountain.transport.blocks import BLOCK_SIZE, WINDOW, Inbound, blocks_of
 from fountain.transport.client import connect
+from fountain.transport.credentials import Credential, ReaderKey
+from fountain.transport.greeting import Greeting
+from fountain.transport.handshake import Knock
 from fountain.transport.relay import Relay
-from fountain.transport.wire import KIND_AT, PREAMBLE, Greeting, Kind, Session
+from fountain.transport.wire import KIND_AT, PREAMBLES, Kind
 
 KEY = generate_key()
 ANYWHERE = ("127.0.0.1", 0)
@@ -44,12 +47,18 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-def test_the_server_is_silent_to_anyone_without_the_key():
-    chance, hello = random.Random(1), Greeting.hello(9).seal(KEY)
+def hello_of(version, key):
+    return Greeting.hello(9).seal(key) if version == 1 else Knock(Credential.full(key), None, 9).attempt()[0]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_server_is_silent_to_anyone_without_the_key(version):
+    chance, hello = random.Random(1), hello_of(version, KEY)
     noise = [chance.randbytes(size) for size in (0, 1, 22, 62, 1232, 9000)]
-    noise += [PREAMBLE + bytes([kind]) + chance.randbytes(56) for kind in range(8)]
+    noise += [PREAMBLES[version] + bytes([kind]) + chance.randbytes(len(hello) - 6) for kind in range(11)]
     noise += [hello[:at] + bytes([hello[at] ^ 1]) + hello[at + 1 :] for at in range(len(hello))]
-    noise += [hello[:-1], hello + b"\0", Greeting.hello(9).seal(generate_key())]
+    noise += [hello[:-1], hello + b"\0", hello_of(version, generate_key())]
+    noise += Knock(ReaderKey.of(KEY), None, 9).attempt()  # This server admits no readers.
     with Server(ANYWHERE, KEY, bytes, limit=9) as server:
         assert answers_to(noise, server) == []
         (welcome,) = answers_to([hello], server)
@@ -85,23 +94,23 @@ def test_a_replayed_request_has_no_effect_even_after_a_restart():
 def test_acknowledgements_cannot_be_forged_repeated_reflected_or_carried_over():
     hello = Greeting.hello(0)
     welcome = hello.welcome(0)
-    client, server = Session(KEY, welcome, is_client=True), Session(KEY, welcome, is_client=False)
+    client, server = welcome.session(KEY, is_client=True), welcome.session(KEY, is_client=False)
     first, second = server.seal(Kind.ACK, [b"first", b"second"])
     for at in range(len(first)):
         assert client.open(first[:at] + bytes([first[at] ^ 4]) + first[at + 1 :]) is None
     assert server.open(first) is None
-    assert Session(KEY, hello.welcome(0), is_client=True).open(first) is None
+    assert hello.welcome(0).session(KEY, is_client=True).open(first) is None
     assert [client.open(datagram) for datagram in (second, first, first)] == [b"second", b"first", None]
     assert all(client.open(datagram) for datagram in server.seal(Kind.ACK, [b"later"] * 5000))
     assert client.open(second) is None
 
 
 def test_unfinished_handshakes_take_bounded_room_and_no_thread(monkeypatch):
-    monkeypatch.setattr(listener, "_HELLOS_REMEMBERED", 1100)
+    monkeypatch.setattr(door, "IDS_REMEMBERED", 1100)
     with Server(ANYWHERE, KEY, bytes.upper, limit=9) as server:
-        assert len(answers_to([Greeting.hello(0).seal(KEY) for _ in range(1200)], server)) == 1200
-        held = len(server._invitations), len(server._hellos), len(server._peers)
-        assert held == (listener.MAX_INVITATIONS, 1100, 0)
+        assert len(answers_to([hello_of(1 + number % 2, KEY) for number in range(1200)], server)) == 1200
+        held = len(server._door._invitations), len(server._door._open_until), len(server._peers)
+        assert held == (door.MAX_INVITATIONS, 1100, 0)
         assert ask(server, b"a") == b"A"
 
 
@@ -150,8 +159,8 @@ def test_a_receiver_holds_only_its_window_of_blocks():
 
     inbound = Inbound(KEY, 1 << 40)
     for number in range(40):
-        inbound.add(body(number, False, 5000))
+        inbound.extend([body(number, False, 5000)])
     assert len(inbound._open) == WINDOW
     for bad in (b"", body(0, True, BLOCK_SIZE + 1)):
         with pytest.raises(TransportError, match="malformed"):
-            Inbound(KEY, 1 << 40).add(bad)
+            Inbound(KEY, 1 << 40).extend([bad])

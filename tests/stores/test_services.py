@@ -1,15 +1,17 @@
 """Calls to a chunk server's services, and servers of version 1, over real sockets."""
 
 import itertools
+import json
 import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from fountain import generate_key, load_key, save_key
-from fountain.transport import RemoteError, Server
+from fountain.transport import Client, ReaderKey, RemoteError, Server
 from fountain.transport.blocks import BLOCK_SIZE
 from fountain.transport.listener import Listener
 from fountain.transport.relay import Relay
@@ -17,7 +19,16 @@ from xcipher.errors import RefusedError, StoreError
 from xcipher.server import services
 from xcipher.server.chunk_server import chunk_server
 from xcipher.server.services import Service
-from xcipher.stores import UnsupportedError, falcon, new_store, serving
+from xcipher.stores import (
+    UnsupportedError,
+    describe,
+    falcon,
+    new_store,
+    parse_address,
+    read_only_address,
+    serving,
+)
+from xcipher.stores.chunk_format import Operation, Request
 from xcipher.stores.falcon import falcon_url
 
 
@@ -156,6 +167,44 @@ def test_warming_up_reaches_every_module_that_can(tmp_path, monkeypatch):
     monkeypatch.setattr(services, "SERVICES", places)
     services.warm_up()
     assert __import__("warmed_service").runs == [1]
+
+
+def test_a_read_only_address_stands_alone_and_changes_nothing(server, store, key_file, offer, tmp_path):
+    store.put("a", b"value")
+    address, key = read_only_address(falcon_url(server.address, key_file)), load_key(key_file)
+    key_file.unlink()
+    assert parse_address(address) == read_only_address(address) == address
+    assert key.hex() not in address and describe(address) == f"falcon://127.0.0.1:{server.address[1]}"
+    reader = new_store(address)
+    offer(lambda folder, request, progress: folder.get("a", 9))
+    assert (reader.list(""), reader.get("a", 9, 1)) == ({"a": 5}, b"alue")
+    assert reader.call("work", b"", 9, within=30) == b"value"
+    offer(lambda folder, request, progress: folder.delete("a") or b"gone", writes=True)
+    in_version_1 = Client(server.address, ReaderKey.of(key)).request
+    for attempt in (
+        lambda: reader.put("a", b"other"),
+        lambda: reader.put("b", b"new"),
+        lambda: reader.delete("a"),
+        lambda: reader.call("work", b"", 9, within=30),
+        lambda: in_version_1(Request(Operation.DELETE, "a", version=1).pack(), limit=9),
+    ):
+        with pytest.raises((StoreError, RemoteError), match="read-only"):
+            attempt()
+    assert {path.name: path.read_bytes() for path in (tmp_path / "shards").iterdir()} == {"a": b"value"}
+    assert store.call("work", b"", 9, within=30) == b"gone"
+
+
+def test_frozen_exchanges_of_version_2(server, key_file, offer):
+    offer(lambda folder, request, progress: request.upper())
+    client = Client(server.address, load_key(key_file))
+    exchanges = json.loads((Path(__file__).parent.parent / "samples/transport/chunks-2.json").read_text())
+    assert {exchange["operation"] for exchange in exchanges} == set(Operation.__members__)
+    for each in exchanges:
+        request = Request(
+            Operation[each["operation"]], each["key"], each["limit"], each["value"].encode(), each["start"]
+        )
+        assert request.pack().hex() == each["request"]
+        assert client.request(request.pack(), limit=99).hex() == each["response"]
 
 
 def test_a_server_of_version_1_stores_and_gives_ranges_but_takes_no_calls(key_file):

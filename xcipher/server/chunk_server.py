@@ -7,6 +7,7 @@ from fountain.transport import Caller, RemoteError, SharedServer, parse_address
 from xcipher.errors import InputError, StoreError, XCipherError
 from xcipher.server import services
 from xcipher.stores.chunk_format import (
+    MAX_READER_REQUEST_SIZE,
     MAX_REQUEST_SIZE,
     MAX_VALUE_SIZE,
     NO_SUCH_SERVICE,
@@ -35,7 +36,13 @@ def chunk_server(folder: Path, listen: str, key_file: Path) -> SharedServer:
             f"the key file is inside {describe(str(folder))}, where clients can delete it; move it"
         )
     try:
-        return SharedServer(address, key, Responder(store).answer, limit=MAX_REQUEST_SIZE)
+        return SharedServer(
+            address,
+            key,
+            Responder(store).answer,
+            limit=MAX_REQUEST_SIZE,
+            reader_limit=MAX_READER_REQUEST_SIZE,
+        )
     except FountainError as error:
         raise StoreError(str(error)) from None
 

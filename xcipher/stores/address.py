@@ -75,7 +75,12 @@ def read_only_address(address: str) -> str | None:
 
     Nothing is contacted. A folder's is its path: there the file system decides who may write.
     """
-    return _folder(address) if scheme_of(address) in _LOCAL else None
+    scheme = scheme_of(address)
+    if scheme == "falcon":
+        from xcipher.stores.falcon import reader_url
+
+        return reader_url(address)
+    return _folder(address) if scheme in _LOCAL else None
 
 
 def _connect(address: str) -> Store:

@@ -16,8 +16,9 @@ _REQUEST_STARTS = {1: b"XCRQ\x01", 2: b"XCKQ\x02"}
 _RESPONSE_STARTS = {1: b"XCRS\x01", 2: b"XCKA\x02"}
 _ABSENT, _PRESENT = b"\0", b"\1"
 NO_SUCH_SERVICE = _RESPONSE_STARTS[2] + b"\2"
-REQUEST_OVERHEAD = _REQUESTS[2].size + 255
-MAX_REQUEST_SIZE = REQUEST_OVERHEAD + MAX_VALUE_SIZE
+_REQUEST_OVERHEAD = _REQUESTS[2].size + 255
+MAX_REQUEST_SIZE = _REQUEST_OVERHEAD + MAX_VALUE_SIZE
+MAX_READER_REQUEST_SIZE = _REQUEST_OVERHEAD + (32 << 20)
 RESPONSE_OVERHEAD = len(NO_SUCH_SERVICE)
 # A server of version 1 refuses version 2 in these words, and that is how clients know it.
 UNKNOWN_REQUEST = "this is a chunk server, and that was not a request of a version that it knows"

@@ -1,11 +1,13 @@
-"""The store at `falcon://HOST:PORT?key=FILE`: a client of a chunk server."""
+"""A client of a chunk server: `falcon://HOST:PORT?key=FILE`, or with `?reader=KEY` one that can only read."""
 
 import os
+import re
 import time
+from typing import NamedTuple
 from urllib.parse import quote
 
 from fountain import FountainError, load_key
-from fountain.transport import Address, Client, NoAnswerError, format_address, parse_address
+from fountain.transport import Address, Client, NoAnswerError, ReaderKey, format_address, parse_address
 from xcipher.errors import InputError, StoreError
 from xcipher.stores.chunk_format import (
     MAX_VALUE_SIZE,
@@ -29,30 +31,47 @@ def falcon_url(address: Address, key_file: str | os.PathLike[str]) -> str:
     return f"falcon://{format_address(address)}?key={path}"
 
 
-def _parse(url: str) -> tuple[Address, str, bytes]:
-    """The server's address, its key file, and its key."""
-    location, options = split_options(url, ["key"])
-    if "key" not in options or "@" in location or "\0" in options["key"]:
+class _Place(NamedTuple):
+    """What an address names. A reader's has no key file."""
+
+    server: Address
+    key: bytes | ReaderKey
+    key_file: str | None
+
+
+def _parse(url: str) -> _Place:
+    location, options = split_options(url, ["key", "reader"])
+    if len(options) != 1 or "@" in location or "\0" in options.get("key", ""):
         raise InputError("a chunk server's address is falcon://HOST:PORT?key=FILE")
-    if "FALCON-KEY-" in options["key"].upper() and not os.path.exists(options["key"]):
+    named = options.get("key", "")
+    if re.search("FALCON-(KEY|READER)-", named.upper()) and not os.path.exists(named):
         raise InputError("key= takes the path of the key file, not the key itself")
-    key_file = os.path.expanduser(options["key"])
     try:
-        return parse_address(location.partition("://")[2].rstrip("/")), key_file, load_key(key_file)
+        server = parse_address(location.partition("://")[2].rstrip("/"))
+        if "reader" in options:
+            return _Place(server, ReaderKey.parse(options["reader"]), None)
+        key_file = os.path.expanduser(named)
+        return _Place(server, load_key(key_file), key_file)
     except FountainError as error:
         raise InputError(str(error)) from None
 
 
 def canonical(url: str) -> str:
-    address, key_file, _ = _parse(url)
-    return falcon_url(address, key_file)
+    server, _, key_file = _parse(url)
+    return reader_url(url) if key_file is None else falcon_url(server, key_file)
+
+
+def reader_url(url: str) -> str:
+    server, key, _ = _parse(url)
+    reader = key if isinstance(key, ReaderKey) else ReaderKey.of(key)
+    return f"falcon://{format_address(server)}?reader={reader.spell()}"
 
 
 class FalconStore:
     """A chunk server's client. It relies on `RetryingStore` to check keys and to retry."""
 
     def __init__(self, address: str) -> None:
-        server, _, key = _parse(address)
+        server, key, _ = _parse(address)
         self._client = Client(server, key, timeout=_SILENCE)
         self._old_until = 0.0
 
@@ -105,7 +124,11 @@ class FalconStore:
             within = Patience().time_for(len(message) + limit) + 1
         try:
             response = self._client.request(
-                message, limit=RESPONSE_OVERHEAD + limit, within=within, progress=progress
+                message,
+                limit=RESPONSE_OVERHEAD + limit,
+                within=within,
+                progress=progress,
+                repeatable=request.operation is not Operation.CALL,
             )
         except FountainError as error:
             if str(error) == UNKNOWN_REQUEST:
