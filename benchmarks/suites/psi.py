@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.psi_contenders import HEADER, METHOD, measure, openmined, xcipher
+from benchmarks.psi_contenders import HEADER, METHOD, measure, openmined, xcipher, xcipher_labelled
 from benchmarks.report import Section, Target
 from xcipher.pool import count_jobs
 
@@ -12,9 +12,10 @@ SMALL, LARGE = 1 << 16, 1 << 20
 
 def run() -> Iterator[Section]:
     cores = count_jobs(None)
-    entrants = ((xcipher, 1), (xcipher, cores), (openmined, 1))
-    results = [measure(contender, size, used) for size in (SMALL, LARGE) for contender, used in entrants]
-    ours, peer = results[-2:]
+    small = [measure(xcipher, SMALL), measure(xcipher, SMALL, cores), measure(openmined, SMALL)]
+    ours, labelled = (measure(contender, LARGE, cores) for contender in (xcipher, xcipher_labelled))
+    peer = measure(openmined, LARGE)
+    results = [*small, ours, labelled, peer]
     at = f"At {LARGE:,} items"
     targets = [
         Target(
@@ -23,13 +24,13 @@ def run() -> Iterator[Section]:
             at_least=2.5,
         ),
         Target(
-            f"{at}, a query's time over openmined-psi's", ours.query_seconds / peer.query_seconds, at_most=5
+            f"{at}, a query's time over openmined-psi's", ours.query_seconds / peer.query_seconds, at_most=2.5
         ),
         Target(
             f"{at}, a first query's bytes over openmined-psi's",
             ours.query.first_bytes / peer.query.first_bytes,
             at_most=2,
         ),
-        Target(f"{at}, peak memory in GB", ours.peak_bytes / 1e9, at_most=2),
+        Target(f"{at}, peak memory in GB, without labels", ours.peak_bytes / 1e9, at_most=1.5),
     ]
     yield Section("Beside openmined-psi", METHOD, HEADER, [result.row() for result in results], targets)

@@ -5,8 +5,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from xcipher.he import Evaluator, generate_keys
+from xcipher.he import Arithmetic, Decryptor, generate_keys
 from xcipher.he.parameters import MAX_MODULUS_BITS
+from xcipher.he.products import prepare_plain
 from xcipher.he.seal_backend import Backend
 from xcipher.protocols.psi import circuit, field
 from xcipher.protocols.psi.items import MAX_ITEMS
@@ -38,12 +39,17 @@ def test_the_noise_bound_holds_for_the_largest_circuit_of_each_suite(sender_size
     plan = choose_plan(sender_size, 1024)
     parameters, degree = plan.parameters, plan.shape.degree
     keys = dict(generate_keys(parameters))
-    evaluator, oracle = Evaluator(parameters, keys.get), Backend(parameters)
+    arithmetic, oracle = Arithmetic(parameters, keys.get), Backend(parameters)
     random = field.random_residues((degree, parameters.slots), parameters.t)
-    sent = {exponent: evaluator.encrypt(random[exponent - 1]) for exponent in plan.exponents}
-    value = circuit.dot_product(evaluator, circuit.complete_powers(evaluator, sent, degree), np.flip(random))
-    reply = evaluator.lower(value, REPLY_LEVEL)
+    sent = {exponent: arithmetic.encrypt(random[exponent - 1]) for exponent in plan.exponents}
+    powers = circuit.complete_powers(arithmetic, sent, degree)
+    value = circuit.dot_product(arithmetic, powers, np.flip(random))
+    reply = arithmetic.lower(value, REPLY_LEVEL)
     assert reply.noise == plan.reply_noise
-    for a in (value, reply):
-        true_budget = oracle.true_budget(keys["secret"], evaluator.dump(a))
-        assert 0 < evaluator.model.budget(a.noise, a.level) <= true_budget
+    prepared = [prepare_plain(parameters, np.flip(random))]
+    (fast,) = circuit.prepared_dot_products(arithmetic, powers, prepared, plan.value_noise)
+    decrypt = Decryptor(parameters, keys["secret"], keys["public"]).decrypt
+    assert np.array_equal(decrypt(fast), decrypt(value))
+    for a in (value, reply, fast, arithmetic.lower(fast, REPLY_LEVEL)):
+        true_budget = oracle.true_budget(keys["secret"], arithmetic.dump(a))
+        assert 0 < arithmetic.model.budget(a.noise, a.level) <= true_budget

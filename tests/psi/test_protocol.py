@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xcipher.errors import InputError
-from xcipher.protocols.psi import PsiReceiver, PsiSender, hashing, intersect, items, messages, oprf
+from xcipher.protocols.psi import PsiReceiver, PsiSender, hashing, intersect, items, messages, oprf, receiver
 from xcipher.protocols.psi.database import Database
 from xcipher.protocols.psi.messages import Kind
 
@@ -81,6 +81,7 @@ def test_the_sender_completes_the_powers_that_were_not_sent(backend, windowed):
 
 
 def test_the_two_sides_may_use_different_back_ends(backend, windowed, monkeypatch):
+    monkeypatch.setattr(receiver, "_BACKEND", backend)
     sender = PsiSender(names(0, 50))
 
     def ask(request):

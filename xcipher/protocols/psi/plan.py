@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from xcipher.he import Evaluator, Noise, NoiseError, Parameters, packing
+from xcipher.he import Arithmetic, Noise, NoiseError, Parameters, packing
 from xcipher.protocols.psi import circuit
 from xcipher.protocols.psi.shape import MAX_PARTS, Shape, shapes
 
@@ -94,13 +94,18 @@ class Plan:
         )
 
     @cached_property
-    def reply_noise(self) -> Noise:
-        """Rehearse the sender's computation. Raises NoiseError if a reply might not decrypt."""
-        rehearsal, degree = Evaluator(self.parameters, None), self.shape.degree
+    def value_noise(self) -> Noise:
+        """Of a polynomial's value, from a rehearsal of the sender's computation. Raises NoiseError if too large."""
+        rehearsal, degree = Arithmetic(self.parameters, None), self.shape.degree
         sent = dict.fromkeys(self.exponents, rehearsal.placeholder())
         powers = circuit.complete_powers(rehearsal, sent, degree)
-        value = circuit.dot_product(rehearsal, powers, np.zeros((degree, 0), np.int64))
-        return rehearsal.lower(value, REPLY_LEVEL).noise
+        return circuit.dot_product(rehearsal, powers, np.zeros((degree, 0), np.int64)).noise
+
+    @cached_property
+    def reply_noise(self) -> Noise:
+        """Of that value once it is switched down. Raises NoiseError if it might not decrypt."""
+        rehearsal = Arithmetic(self.parameters, None)
+        return rehearsal.lower(rehearsal.placeholder(self.value_noise), REPLY_LEVEL).noise
 
     def suits(self, receiver_size: int) -> bool:
         """Whether it gives an exact answer within every limit. A plan from a peer must pass this."""

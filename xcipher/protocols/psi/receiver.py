@@ -7,8 +7,8 @@ from typing import Generic
 import numpy as np
 
 from xcipher.errors import IntegrityError, RefusedError
-from xcipher.he import Decryptor, Slots, generate_keys, packing
-from xcipher.he.backend import PUBLIC, RELINEARIZATION, SECRET
+from xcipher.he import Decryptor, Slots, packing
+from xcipher.he.backend import PUBLIC, RELINEARIZATION, SECRET, open_backend
 from xcipher.protocols.psi import messages
 from xcipher.protocols.psi.conversation import Ask, Conversation
 from xcipher.protocols.psi.hashing import SALTS
@@ -18,6 +18,9 @@ from xcipher.protocols.psi.messages import Kind
 from xcipher.protocols.psi.oprf import Tags
 from xcipher.protocols.psi.plan import REPLY_LEVEL, Plan, capacity_for
 from xcipher.protocols.psi.tables import ReceiverTable
+
+# Pyfhel has no secret-key encryption, and builds new contexts for each new key: that is a sixth of a query.
+_BACKEND = "seal"
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,13 @@ class QueryKeys:
     """BGV keys that are made for one query and never leave memory."""
 
     def __init__(self, plan: Plan) -> None:
-        keys = dict(generate_keys(plan.parameters, relinearize=plan.key_size > 0))
-        self._plan, self._decryptor = plan, Decryptor(plan.parameters, keys[SECRET], keys[PUBLIC])
+        keys = dict(open_backend(plan.parameters, _BACKEND).generate_keys((), relinearize=plan.key_size > 0))
+        self._plan, self._decryptor = plan, Decryptor(plan.parameters, keys[SECRET], keys[PUBLIC], _BACKEND)
         self._packed_key = packing.pack_key(plan.parameters, keys[RELINEARIZATION]) if plan.key_size else b""
 
     def encrypt(self, powers: Slots) -> bytes:
         plan, decryptor = self._plan, self._decryptor
-        sent = (decryptor.evaluator.dump(decryptor.encrypt(powers[power - 1])) for power in plan.exponents)
+        sent = (decryptor.arithmetic.dump(decryptor.encrypt(powers[power - 1])) for power in plan.exponents)
         return self._packed_key + b"".join(packing.pack_ciphertext(plan.parameters, data) for data in sent)
 
     def decrypt(self, reply: bytes, count: int) -> Slots:
@@ -57,7 +60,7 @@ class QueryKeys:
             raise IntegrityError(f"the sender's reply has {len(reply):,} bytes instead of {count * size:,}.")
         for start in range(0, len(reply), size):
             data = packing.unpack_ciphertext(plan.parameters, reply[start : start + size], REPLY_LEVEL)
-            rows.append(decryptor.decrypt(decryptor.evaluator.load(data, plan.reply_noise)))
+            rows.append(decryptor.decrypt(decryptor.arithmetic.load(data, plan.reply_noise)))
         return np.stack(rows)
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xcipher.errors import InputError, IntegrityError, RefusedError, XCipherError
-from xcipher.he import Evaluator, Slots, packing
+from xcipher.he import Arithmetic, Polys, packing
 from xcipher.he.backend import RELINEARIZATION
+from xcipher.he.products import prepare_plain
 from xcipher.protocols.psi import circuit, messages, oprf
 from xcipher.protocols.psi.database import Database
 from xcipher.protocols.psi.hashing import SALTS
@@ -28,8 +29,8 @@ from xcipher.protocols.psi.tables import SenderTable
 _TABLES_KEPT, _KEPT_BYTES = 3, 1 << 30
 _MAX_LABELLED_TABLE = 1 << 32
 
-_Polynomials = list[list[Slots]]
-"""For each lane, its `SenderTable.polynomials`."""
+_Polynomials = list[list[Polys]]
+"""For each lane, its `SenderTable.polynomials`, ready to multiply ciphertexts."""
 
 
 class _TableName(NamedTuple):
@@ -159,12 +160,13 @@ class PsiSender:
 
     def _build(self, name: _TableName) -> _Polynomials | None:
         """None if the items cannot be placed under this salt."""
-        database, shape = self.database, self._plan(name).shape
-        table = SenderTable.place(database.tags, shape, name.salt, database.key)
+        database, plan = self.database, self._plan(name)
+        table = SenderTable.place(database.tags, plan.shape, name.salt, database.key)
         if table is None or (name.labelled and not table.can_carry_labels()):
             return None
         labels = database.labels.rows if name.labelled and database.labels else None
-        return [list(table.polynomials(lane, labels)) for lane in range(shape.lanes)]
+        lanes = (table.polynomials(lane, labels) for lane in range(plan.shape.lanes))
+        return [[prepare_plain(plan.parameters, rows) for rows in lane] for lane in lanes]
 
     def _table(self, name: _TableName) -> _Polynomials | None:
         with self._building:
@@ -195,19 +197,18 @@ class PsiSender:
         keys = (
             {RELINEARIZATION: packing.unpack_key(parameters, query[: plan.key_size])} if plan.key_size else {}
         )
-        evaluator, sent = Evaluator(parameters, keys.get), {}
+        arithmetic, sent = Arithmetic(parameters, keys.get), {}
         for exponent, start in zip(plan.exponents, range(plan.key_size, len(query), size), strict=True):
             data = packing.unpack_ciphertext(parameters, query[start : start + size], parameters.levels)
-            sent[exponent] = evaluator.load(data, evaluator.model.fresh)
+            sent[exponent] = arithmetic.load(data, arithmetic.model.fresh)
         offered = name.salt < SALTS and lane < plan.shape.lanes and page < len(plan.pages)
         if not offered or (table := self._table(name)) is None:
             raise IntegrityError("the query names a table, a lane or a page that was not offered.")
         try:
-            powers = circuit.complete_powers(evaluator, sent, plan.shape.degree)
-            values = (
-                circuit.dot_product(evaluator, powers, table[lane][index]) for index in plan.pages[page]
-            )
-            replies = (evaluator.dump(evaluator.lower(value, REPLY_LEVEL)) for value in values)
+            powers = circuit.complete_powers(arithmetic, sent, plan.shape.degree)
+            polynomials = (table[lane][index] for index in plan.pages[page])
+            values = circuit.prepared_dot_products(arithmetic, powers, polynomials, plan.value_noise)
+            replies = (arithmetic.dump(arithmetic.lower(value, REPLY_LEVEL)) for value in values)
             return b"".join(packing.pack_ciphertext(parameters, reply) for reply in replies)
         except RuntimeError as error:  # SEAL's answer to ciphertexts that were made to cancel out.
             raise IntegrityError(f"the query cannot be evaluated ({error}).") from None
