@@ -1,6 +1,7 @@
 """One contract for both back ends, with a guard for each way that Pyfhel fails silently."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -131,6 +132,26 @@ def test_the_wrong_key_is_noticed(name, he):
     stranger = roles(name, other)[1]
     with pytest.raises(IntegrityError, match="wrong key"):
         stranger.expect_within(stranger.decrypt(he[0].encrypt(X)), 2**PARAMETERS.value_bits)
+
+
+def test_a_damaged_or_foreign_secret_key_is_noticed(name):
+    secret, public = keys(name)["secret"], keys(name)["public"]
+    flipped = [secret[:at] + bytes([secret[at] ^ 1]) + secret[at + 1 :] for at in (20, 1000, len(secret) - 8)]
+    for bad in (b"", secret[:-8], public, *flipped):
+        with pytest.raises(WrongKeyError):
+            Decryptor(PARAMETERS, bad, public, name)
+
+
+def test_users_of_one_shared_back_end_keep_their_own_keys(name):
+    assert open_backend(PARAMETERS, name) is open_backend(replace(PARAMETERS), name)
+    users = [roles(name, keys(name, serial)) for serial in range(2)]
+
+    def square(turn):
+        e, owner = users[turn % 2]
+        return np.array_equal(owner.decrypt(e.relinearize(e.multiply(e.encrypt(X), e.encrypt(X)))), X * X)
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(square, range(8)))
 
 
 def test_a_step_past_the_noise_budget_is_refused(he):

@@ -28,13 +28,12 @@ Packed = NDArray[np.uint8]
 """Whole packed polynomials, one after another."""
 
 SEED_SIZE = 32
-_ROWS = 64
 _AES_BLOCK = 16
 
 
 def packed_size(parameters: Parameters) -> int:
     """The bytes of one packed polynomial."""
-    return parameters.slots * sum(map(int.bit_length, parameters.primes[:-1])) // 8
+    return ring_of(parameters).packed_size
 
 
 def pack(parameters: Parameters, polys: Polys) -> Packed:
@@ -50,19 +49,21 @@ def pack(parameters: Parameters, polys: Polys) -> Packed:
 
 def unpack(parameters: Parameters, packed: Packed) -> Polys:
     """Unpack any whole number of polynomials. Every residue returned is below its prime."""
-    out = np.empty((_count(parameters, packed), parameters.levels, parameters.slots), np.uint64)
-    _unpack_into(ring_of(parameters), out, packed)
+    ring = ring_of(parameters)
+    out = jit.empty(_count(ring, packed), parameters.levels, parameters.slots)
+    _unpack_into(ring, out, packed)
     return out
 
 
 def unpack_seeded(parameters: Parameters, packed: Packed, seed: bytes) -> Polys:
     """The two polynomials of a seeded cell, from its one packed polynomial and its seed."""
-    if _count(parameters, packed) != 1:
+    ring = ring_of(parameters)
+    if _count(ring, packed) != 1:
         raise IntegrityError(
             f"a seeded cell has {packed_size(parameters)} bytes; this one has {packed.size}."
         )
-    cell = _expanded(ring_of(parameters), seed, before=1)
-    _unpack_into(ring_of(parameters), cell[:1], packed)
+    cell = _expanded(ring, seed, before=1)
+    _unpack_into(ring, cell[:1], packed)
     return cell
 
 
@@ -74,24 +75,22 @@ def packed_sum(
     parameters: Parameters, out: Packed, added: Sequence[Packed], subtracted: Sequence[Packed]
 ) -> None:
     """Write `sum(added) - sum(subtracted)` to `out`, exactly modulo each prime. `added` is not empty."""
-    ring, count = ring_of(parameters), _count(parameters, out)
+    ring = ring_of(parameters)
+    count = _count(ring, out)
     terms = [np.ascontiguousarray(term) for term in (*added, *subtracted)]
     if not len(added) or not out.flags.writeable:
         raise ValueError("a sum needs a term to add, and a writable place for the result")
-    if any(_count(parameters, term) != count for term in terms):
+    if any(_count(ring, term) != count for term in terms):
         raise IntegrityError("packed cells of different lengths cannot be summed.")
     terms = [term.copy() if np.may_share_memory(term, out) else term for term in terms]
     addresses = np.array([jit.address(term) for term in terms], np.uint64)
-    row = np.empty(ring.slots // _ROWS, np.uint64)
-    jit.run(
-        "packed_sum", out, addresses, len(added), len(terms), count, row, ring.moduli, ring.levels, ring.slots
-    )
+    jit.run("packed_sum", out, addresses, len(added), len(terms), count, ring.moduli, ring.levels, ring.slots)
 
 
-def _count(parameters: Parameters, packed: Packed) -> int:
+def _count(ring: Ring, packed: Packed) -> int:
     if packed.dtype != np.uint8:
         raise ValueError(f"packed polynomials are uint8; got {packed.dtype}")
-    count, rest = divmod(packed.size, packed_size(parameters))
+    count, rest = divmod(packed.size, ring.packed_size)
     if rest:
         raise IntegrityError(f"{packed.size} bytes are not a whole number of packed polynomials.")
     return count
@@ -109,7 +108,9 @@ def _expanded(ring: Ring, seed: bytes, before: int) -> Polys:
         raise ValueError(f"a seed has {SEED_SIZE} bytes; got {len(seed)}")
     stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(_AES_BLOCK))).encryptor()
     size = 8 * ring.levels * ring.slots
-    buffer = np.empty((before + 1) * size + _AES_BLOCK, np.uint8)  # `update_into` asks for a spare block.
+    buffer = jit.empty(((before + 1) * size + _AES_BLOCK) // 8).view(
+        np.uint8
+    )  # `update_into` wants a spare block.
     stream.update_into(_zeros(size), buffer[before * size :].data)
     polys = buffer[:-_AES_BLOCK].view(np.uint64).reshape(-1, ring.levels, ring.slots)
     for row, q in zip(polys[-1], ring.primes, strict=True):

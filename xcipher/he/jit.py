@@ -5,6 +5,7 @@ The code kept here needs only llvmlite. Calls go through ctypes, which releases 
 """
 
 import ctypes
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from numpy.typing import NDArray
 _PACKAGE = Path(__file__).parent
 _ENTRY = "xcipher_"
 _DIGEST_SIZE = 32
+_LINE_WORDS = 8
 _C_LIBRARY = {"memcpy", "memmove", "memset"}
 
 _loading = threading.Lock()
@@ -40,7 +42,16 @@ def address(array: NDArray[Any]) -> int:
     """Where an array starts. It must be one run of memory."""
     if not array.flags.c_contiguous:
         raise ValueError("a compiled loop needs contiguous arrays")
-    return array.ctypes.data
+    # This is C's `PyArray_DATA`, part of numpy's binary interface. `array.ctypes` takes as long as a short loop.
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+
+
+def empty(*shape: int) -> NDArray[np.uint64]:
+    """Words that start on a cache line. numpy's own do not, so each of their vectors straddles two."""
+    size = math.prod(shape)
+    words = np.empty(size + _LINE_WORDS, np.uint64)
+    skip = -address(words) // 8 % _LINE_WORDS
+    return words[skip : skip + size].reshape(shape)
 
 
 def _locate(name: str) -> int:
@@ -113,7 +124,7 @@ def _build() -> bytes:
     """A digest of all that the machine code depends on."""
     import llvmlite
 
-    sources = b"".join((_PACKAGE / file).read_bytes() for file in ("loops.py", "jit.py"))
+    sources = b"".join((_PACKAGE / file).read_bytes() for file in ("loops.py", "vectors.py", "jit.py"))
     return blake3(repr((_processor(), llvmlite.__version__)).encode() + sources).digest()
 
 

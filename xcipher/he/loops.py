@@ -1,9 +1,8 @@
 """The numba loops over residues. `jit.run` calls them, and imports this module only to compile one.
 
 A loop is given bare pointers and checks nothing. `moduli` has three words for each prime q below 2^60: q, its
-length in bits, and 2^(63 + bits) // q. Products use Shoup's method with Harvey's lazy reduction ("Faster
-arithmetic for number-theoretic transforms", 2014), on 32-bit halves, which every vector unit can multiply. No
-branch or address depends on a residue.
+length in bits, and 2^(63 + bits) // q. Products use Shoup's method with Harvey's lazy reduction, on 32-bit
+halves, which every vector unit can multiply. No branch or address depends on a residue.
 """
 
 from collections.abc import Callable
@@ -11,25 +10,26 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+
+from xcipher.he.vectors import LANES, POINTER, at, load, prefetch, store
 
 Word = Any
-"""An unsigned 64-bit integer, which wraps. numba makes a float of its sum with a signed one."""
+"""An unsigned 64-bit integer, which wraps, or a vector of them. numba makes a float of its sum with a signed one."""
 Pointer = Any
 """Where an array of words starts."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_POINTER = numba.types.CPointer(numba.uint64)
 _ZERO, _ONE, _TWO, _FOUR, _HALF, _WORD = (np.uint64(value) for value in (0, 1, 2, 4, 32, 64))
 _LOW_HALF = np.uint64(2**32 - 1)
 _ROWS = 64  # of the packed layout, which `cells` describes
+_AHEAD = 256  # words by which a sum asks for its terms early
 
 
 def compile_loop(name: str) -> Any:
     """Compile the function of that name as a C function."""
     loop = globals()[name]
     kinds = [kind for argument, kind in loop.__annotations__.items() if argument != "return"]
-    signature = numba.void(*[numba.intp if kind is int else _POINTER for kind in kinds])
+    signature = numba.void(*[numba.intp if kind is int else POINTER for kind in kinds])
     return numba.cfunc(signature, error_model="numpy")(loop)
 
 
@@ -37,21 +37,6 @@ def _inlined(function: _Function) -> _Function:
     return cast(
         _Function, numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
     )
-
-
-def _define_at(_typing: Any, _start: Any, _offset: Any) -> Any:
-    """In LLVM: the pointer `offset` words after `start`, which is a pointer or an address."""
-
-    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        start, offset = arguments
-        if _start != _POINTER:
-            start = builder.inttoptr(start, context.get_value_type(_POINTER))
-        return builder.gep(start, [offset], inbounds=True)
-
-    return _POINTER(_start, numba.intp), emit
-
-
-_at = intrinsic(_define_at)
 
 
 # Arithmetic on one residue
@@ -111,7 +96,7 @@ def add_scaled(
     """out += a·factor, with one factor for each prime. `a` may hold any words."""
     for row in range(count * levels):
         q, bits, reciprocal = _modulus(moduli, row % levels)
-        w, total, x = factors[row % levels], _at(out, row * n), _at(a, row * n)
+        w, total, x = factors[row % levels], at(out, row * n), at(a, row * n)
         ratio = _ratio(w, q, bits, reciprocal)
         for i in range(n):
             total[i] = _below(total[i] + _reduced(_times(x[i], w, ratio, q), q), q)
@@ -125,8 +110,8 @@ def add_product(
         q, bits, reciprocal = _modulus(moduli, level)
         for j in range(a_count):
             for k in range(b_count):
-                x, y = _at(a, (j * levels + level) * n), _at(b, (k * levels + level) * n)
-                total = _at(out, ((j + k) * levels + level) * n)
+                x, y = at(a, (j * levels + level) * n), at(b, (k * levels + level) * n)
+                total = at(out, ((j + k) * levels + level) * n)
                 for i in range(n):
                     product = _times(x[i], y[i], _rough_ratio(y[i], bits, reciprocal), q)
                     total[i] = _below(total[i] + _reduced(product, q), q)
@@ -136,7 +121,7 @@ def dot(out: Pointer, a: Pointer, count: int, b: Pointer, moduli: Pointer, level
     """out[j, level] = Σ a[j, level, i]·b[level, i], for n below 2^32."""
     for row in range(count * levels):
         q, bits, reciprocal = _modulus(moduli, row % levels)
-        x, y = _at(a, row * n), _at(b, row % levels * n)
+        x, y = at(a, row * n), at(b, row % levels * n)
         high, low = _ZERO, _ZERO
         for i in range(n):
             product = _times(x[i], y[i], _rough_ratio(y[i], bits, reciprocal), q)
@@ -155,12 +140,14 @@ def ratios(out: Pointer, a: Pointer, moduli: Pointer, levels: int, n: int) -> No
 
 
 # Transforms, in Pease's constant geometry: every stage pairs i with i + n/2, so every stage is vectorised.
-# A stage of m twiddles reads max(m, period) of them, repeated as needed; stages follow each other in `twiddles`.
-# The two buffers take turns as plain addresses: LLVM does not vectorise over pointers that swap.
+# A stage of m twiddles reads max(m, period) of them, repeated as needed; stages follow each other in `twiddles`,
+# which has `width` words for each prime. The stages write in turn to the two halves of `spare`, of 2n words.
+# Buffers are plain addresses here, because LLVM does not vectorise over pointers that swap.
 
 
 def forward(
-    data: int,
+    out: Pointer,
+    a: int,
     count: int,
     spare: int,
     twiddles: Pointer,
@@ -171,27 +158,27 @@ def forward(
     levels: int,
     n: int,
 ) -> None:
-    """Coefficients to values, in place. `spare` has n words, and `twiddles` `width` for each prime."""
+    """Coefficients to values. `out` may be `a`."""
     for row in range(count * levels):
         q = moduli[3 * (row % levels)]
-        home = data + 8 * row * n
-        source, target, first, m = home, spare, row % levels * width, 1
+        source, target, first, m = a + 8 * row * n, spare, row % levels * width, 1
         while m < n:
-            run, w, ratio = max(m, period), _at(twiddles, first), _at(twiddle_ratios, first)
+            run, w, ratio = max(m, period), at(twiddles, first), at(twiddle_ratios, first)
             for block in range(n // 2 // run):
                 start = block * run
-                x, y, pairs = _at(source, start), _at(source, start + n // 2), _at(target, 2 * start)
+                x, y, pairs = at(source, start), at(source, start + n // 2), at(target, 2 * start)
                 for i in range(run):
                     u, v = _below(x[i], _FOUR * q), _times(y[i], w[i], ratio[i], q)
                     pairs[2 * i], pairs[2 * i + 1] = u + v, u + _FOUR * q - v
-            source, target, first, m = target, source, first + run, 2 * m
-        result, last = _at(home, 0), _at(source, 0)
+            source, target, first, m = target, _other_half(spare, target, n), first + run, 2 * m
+        result, last = at(out, row * n), at(source, 0)
         for i in range(n):
             result[i] = _reduced(_below(last[i], _FOUR * q), q)
 
 
 def backward(
-    data: int,
+    out: Pointer,
+    a: int,
     count: int,
     spare: int,
     twiddles: Pointer,
@@ -205,25 +192,29 @@ def backward(
     """Undo `forward`, given the inverses of its twiddles."""
     for row in range(count * levels):
         q, bits, reciprocal = _modulus(moduli, row % levels)
-        home = data + 8 * row * n
-        source, target, first, m = home, spare, (row % levels + 1) * width, n // 2
+        source, target, first, m = a + 8 * row * n, spare, (row % levels + 1) * width, n // 2
         while m:
             run = max(m, period)
             first -= run
-            w, ratio = _at(twiddles, first), _at(twiddle_ratios, first)
+            w, ratio = at(twiddles, first), at(twiddle_ratios, first)
             for block in range(n // 2 // run):
                 start = block * run
-                x, y, pairs = _at(target, start), _at(target, start + n // 2), _at(source, 2 * start)
+                x, y, pairs = at(target, start), at(target, start + n // 2), at(source, 2 * start)
                 for i in range(run):
                     u, v = pairs[2 * i], pairs[2 * i + 1]
                     x[i] = _below(u + v, _FOUR * q)
                     y[i] = _times(u + _FOUR * q - v, w[i], ratio[i], q)
-            source, target, m = target, source, m // 2
+            source, target, m = target, _other_half(spare, target, n), m // 2
         scale = q - (q - _ONE) // np.uint64(n)  # 1/n, because n divides q − 1
         scale_ratio = _ratio(scale, q, bits, reciprocal)
-        result, last = _at(home, 0), _at(source, 0)
+        result, last = at(out, row * n), at(source, 0)
         for i in range(n):
             result[i] = _reduced(_times(last[i], scale, scale_ratio, q), q)
+
+
+@_inlined
+def _other_half(spare: int, half: int, n: int) -> int:
+    return spare + 8 * n if half == spare else spare
 
 
 # Packed polynomials: for each prime, `bits` lines of `lanes` words hold 64 rows of `lanes` residues.
@@ -234,7 +225,7 @@ def _row_lines(packed: Pointer, row: int, bits: Word, lanes: int) -> tuple[Point
     """The lines with a row's first and last bit, which may be one line, and the place of the first bit."""
     first = row * np.intp(bits)
     last = first + np.intp(bits) - 1
-    return _at(packed, (first >> 6) * lanes), _at(packed, (last >> 6) * lanes), np.uint64(first & 63)
+    return at(packed, (first >> 6) * lanes), at(packed, (last >> 6) * lanes), np.uint64(first & 63)
 
 
 @_inlined
@@ -243,15 +234,20 @@ def _field(low: Word, high: Word, shift: Word, bits: Word) -> Word:
 
 
 @_inlined
-def _put_row(packed: Pointer, row: int, bits: Word, lanes: int, values: Pointer) -> None:
-    """Rows are put in order: a row starts a line or adds to it, and what is left over starts the next."""
+def _get(packed: Pointer, row: int, bits: Word, lanes: int) -> Word:
+    """A vector of a row's fields. `packed` points into the first line, at the vector's first lane."""
     low, high, shift = _row_lines(packed, row, bits, lanes)
-    earlier = (_ONE << shift) - _ONE
-    for i in range(lanes):
-        low[i] = low[i] & earlier | values[i] << shift
+    prefetch(high, _AHEAD)
+    return _field(load(low), load(high), shift, bits)
+
+
+@_inlined
+def _put(packed: Pointer, row: int, bits: Word, lanes: int, fields: Word) -> None:
+    """Undo `_get`. Rows are put in order: each starts a line or adds to one, and may start the next."""
+    low, high, shift = _row_lines(packed, row, bits, lanes)
+    store(low, load(low) | fields << shift if shift else fields)
     if shift + bits > _WORD:
-        for i in range(lanes):
-            high[i] = values[i] >> (_WORD - shift)
+        store(high, fields >> (_WORD - shift))
 
 
 def pack(out: Pointer, a: Pointer, count: int, moduli: Pointer, levels: int, n: int) -> None:
@@ -260,8 +256,9 @@ def pack(out: Pointer, a: Pointer, count: int, moduli: Pointer, levels: int, n: 
     for part in range(count * levels):
         bits = moduli[3 * (part % levels) + 1]
         for row in range(_ROWS):
-            _put_row(out, row, bits, lanes, _at(a, part * n + row * lanes))
-        out = _at(out, np.intp(bits) * lanes)
+            for lane in range(0, lanes, LANES):
+                _put(at(out, lane), row, bits, lanes, load(at(a, part * n + row * lanes + lane)))
+        out = at(out, np.intp(bits) * lanes)
 
 
 def unpack(
@@ -273,11 +270,12 @@ def unpack(
         q, bits, _ = _modulus(moduli, part % levels)
         bits -= np.uint64(spare_bits)
         for row in range(_ROWS):
-            low, high, shift = _row_lines(packed, row, bits, lanes)
-            values = _at(out, part * n + row * lanes)
-            for i in range(lanes):
-                values[i] = _below(_field(low[i], high[i], shift, bits), q)
-        packed = _at(packed, np.intp(bits) * lanes)
+            for lane in range(0, lanes, LANES):
+                store(
+                    at(out, part * n + row * lanes + lane),
+                    _below(_get(at(packed, lane), row, bits, lanes), q),
+                )
+        packed = at(packed, np.intp(bits) * lanes)
 
 
 def packed_sum(
@@ -286,27 +284,21 @@ def packed_sum(
     added: int,
     terms: int,
     count: int,
-    total: Pointer,
     moduli: Pointer,
     levels: int,
     n: int,
 ) -> None:
-    """The first `added` of the terms at `addresses`, less the others. `total` has room for one row."""
+    """The first `added` of the terms at `addresses`, less the others."""
     lanes, offset = n // _ROWS, 0
     for part in range(count * levels):
         q, bits, _ = _modulus(moduli, part % levels)
         for row in range(_ROWS):
-            low, high, shift = _row_lines(_at(addresses[0], offset), row, bits, lanes)
-            for i in range(lanes):
-                total[i] = _field(low[i], high[i], shift, bits)  # Any field is below 2q, and so is the total.
-            for term in range(1, terms):
-                low, high, shift = _row_lines(_at(addresses[term], offset), row, bits, lanes)
-                for i in range(lanes):
-                    x = _field(low[i], high[i], shift, bits)
-                    total[i] = _below(total[i] + (x if term < added else _TWO * q - x), _TWO * q)
-            for i in range(lanes):
-                total[i] = _below(total[i], q)
-            _put_row(_at(out, offset), row, bits, lanes, total)
+            for lane in range(0, lanes, LANES):
+                total = _get(at(addresses[0], offset + lane), row, bits, lanes)  # Below 2q, as any field is.
+                for term in range(1, terms):
+                    x = _get(at(addresses[term], offset + lane), row, bits, lanes)
+                    total = _below(total + (x if term < added else _TWO * q - x), _TWO * q)
+                _put(at(out, offset + lane), row, bits, lanes, _below(total, q))
         offset += int(np.intp(bits)) * lanes
 
 
@@ -332,8 +324,8 @@ def combine(
         bits -= np.uint64(spare_bits)
         for row in range(_ROWS):
             low, high, shift = _row_lines(packed, row, bits, lanes)
-            total = _at(out, level * n + row * lanes)
+            total = at(out, level * n + row * lanes)
             for i in range(lanes):
                 product = _times(_field(low[i], high[i], shift, bits), beta, ratio, q)
                 total[i] = _below(total[i] + product, _FOUR * q)
-        packed = _at(packed, np.intp(bits) * lanes)
+        packed = at(packed, np.intp(bits) * lanes)

@@ -13,6 +13,8 @@ from xcipher.he.parameters import MAX_PRIME_BITS, Parameters
 Polys = NDArray[np.uint64]
 """Shape (polynomials, primes, N): each polynomial's residues, in SEAL's NTT form unless said otherwise."""
 
+COSETS = 8
+_FEWEST_SLOTS = 2048  # A packed row, of N/64 residues, is a whole number of the loops' vectors.
 _SHORTEST_RUN = 256  # Shorter lists of twiddles are repeated, so that a vectorised loop has enough to do.
 
 
@@ -25,15 +27,24 @@ class Ring:
     def __init__(self, primes: tuple[int, ...], slots: int) -> None:
         if any(q.bit_length() > MAX_PRIME_BITS or q % (2 * slots) != 1 for q in primes):
             raise ValueError(f"primes must be 1 modulo {2 * slots}, and of at most {MAX_PRIME_BITS} bits")
+        if slots < _FEWEST_SLOTS or slots.bit_count() != 1:
+            raise ValueError(
+                f"the number of slots must be a power of two, at least {_FEWEST_SLOTS}; got {slots}"
+            )
         self.primes, self.slots, self.levels = primes, slots, len(primes)
         self.moduli = np.array(
             [(q, q.bit_length(), 2 ** (63 + q.bit_length()) // q) for q in primes], np.uint64
         )
         self.column = self.moduli[:, :1].copy()
         """The primes, shaped to broadcast over polynomials."""
+        self.packed_size = slots * sum(q.bit_length() for q in primes) // 8
+        self._tables: dict[tuple[str, int], tuple[Polys, Polys]] = {}
 
     def zeros(self, *counts: int) -> Polys:
-        return np.zeros((*counts, self.levels, self.slots), np.uint64)
+        """An array of so many zero polynomials."""
+        polys = jit.empty(*counts, self.levels, self.slots)
+        polys.fill(0)
+        return polys
 
     def checked(self, polys: Polys, *counts: int) -> Polys:
         """Return `polys` in one run of memory, or raise unless it is so many (-1: any number of) polynomials."""
@@ -115,13 +126,26 @@ class Ring:
             table = np.hstack([table, self.scale(table, steps)])
         return table
 
-    def to_values(self, polys: Polys) -> Polys:
-        """Turn coefficients into SEAL's NTT form, in place: value i is at ψ^(2·reversed(i) + 1)."""
-        return self._transform("forward", polys, self._forward_twiddles)
+    def to_values(self, polys: Polys, out: Polys | None = None, coset: int = 0) -> Polys:
+        """Turn coefficients into values, in `out` or in place. Value i is at g^coset·ψ^(2·reversed(i) + 1).
 
-    def to_coefficients(self, polys: Polys) -> Polys:
-        """Undo `to_values`, in place."""
-        return self._transform("backward", polys, self._backward_twiddles)
+        Coset 0 is SEAL's NTT form. On any coset, X^N has one value: −g^(coset·N).
+        """
+        return self._transform("forward", polys, polys if out is None else out, coset)
+
+    def to_coefficients(self, polys: Polys, out: Polys | None = None, coset: int = 0) -> Polys:
+        """Undo `to_values`."""
+        return self._transform("backward", polys, polys if out is None else out, coset)
+
+    @cached_property
+    def shifts(self) -> list[int]:
+        """For each prime, the smallest g whose first `COSETS` cosets all differ."""
+        if min(self.primes) <= COSETS * self.slots:
+            raise ValueError(f"a prime is too small to have {COSETS} cosets")
+        return [
+            next(g for g in count(2) if len({pow(g, k * self.slots, q) for k in range(COSETS)}) == COSETS)
+            for q in self.primes
+        ]
 
     def evaluation_weights(self, points: Sequence[int]) -> Polys:
         """Lagrange's weights: their `dot` with a polynomial in NTT form is its value at each prime's point.
@@ -139,17 +163,16 @@ class Ring:
             weights = np.stack(halves, axis=-1).reshape(self.levels, 2 * m)
         return weights
 
-    def _transform(self, loop: str, polys: Polys, tables: tuple[Polys, Polys]) -> Polys:
-        n, (twiddles, ratios) = self.slots, tables
-        spare, shape = np.empty(n, np.uint64), (twiddles.shape[1], self._period)
-        jit.run(
-            loop, polys, self._count(polys, n), spare, twiddles, ratios, *shape, self.moduli, self.levels, n
-        )
-        return polys
-
-    @property
-    def _period(self) -> int:
-        return min(_SHORTEST_RUN, self.slots // 2)
+    def _transform(self, loop: str, polys: Polys, out: Polys, coset: int) -> Polys:
+        n = self.slots
+        if (polynomials := self._count(polys, n)) != self._count(out, n):
+            raise ValueError("a transform and its result differ in shape")
+        if (loop, coset) not in self._tables:
+            self._tables[loop, coset] = self._twiddles(coset, inverse=loop == "backward")
+        twiddles, ratios = self._tables[loop, coset]
+        tables = twiddles, ratios, twiddles.shape[1], _SHORTEST_RUN
+        jit.run(loop, out, polys, polynomials, jit.empty(2 * n), *tables, self.moduli, self.levels, n)
+        return out
 
     @cached_property
     def _psi(self) -> list[int]:
@@ -164,23 +187,23 @@ class Ring:
 
     @cached_property
     def _inverse_roots(self) -> Polys:
-        inverses = [pow(psi, -1, q) for psi, q in zip(self._psi, self.primes, strict=True)]
-        return self.powers(inverses).take(bit_reversal(self.slots), axis=1)
+        return self._roots(-1)
 
-    @cached_property
-    def _forward_twiddles(self) -> tuple[Polys, Polys]:
-        return self._twiddles(self.powers(self._psi).take(bit_reversal(self.slots), axis=1))
+    def _roots(self, sign: int) -> Polys:
+        """The powers of ψ^sign in bit-reversed order, where those from m to 2m are the twiddles of one stage."""
+        bases = [pow(psi, sign, q) for psi, q in zip(self._psi, self.primes, strict=True)]
+        return self.powers(bases).take(bit_reversal(self.slots), axis=1)
 
-    @cached_property
-    def _backward_twiddles(self) -> tuple[Polys, Polys]:
-        return self._twiddles(self._inverse_roots)
-
-    def _twiddles(self, roots: Polys) -> tuple[Polys, Polys]:
-        sizes = [1 << stage for stage in range(self.slots.bit_length() - 1)]
-        twiddles = roots.take(
-            np.concatenate([m + np.arange(max(m, self._period)) % m for m in sizes]), axis=1
-        )
-        ratios = np.empty_like(twiddles)
+    def _twiddles(self, coset: int, inverse: bool) -> tuple[Polys, Polys]:
+        sign = -1 if inverse else 1
+        roots, stages = self._roots(sign), []
+        shifts = self.shifts if coset else [1] * self.levels
+        for m in (1 << stage for stage in range(self.slots.bit_length() - 1)):
+            exponent = sign * coset * (self.slots // (2 * m))
+            factors = (pow(g, exponent, q) for g, q in zip(shifts, self.primes, strict=True))
+            stages.append(np.tile(self.scale(roots[:, m : 2 * m], factors), max(1, _SHORTEST_RUN // m)))
+        twiddles, ratios = jit.empty(2, self.levels, sum(stage.shape[1] for stage in stages))
+        np.concatenate(stages, axis=1, out=twiddles)
         jit.run("ratios", ratios, twiddles, self.moduli, self.levels, twiddles.shape[1])
         return twiddles, ratios
 

@@ -38,12 +38,12 @@ def tag_shape(parameters: Parameters) -> tuple[int, int]:
 
 
 def forgery_bound(parameters: Parameters, total_degree: int) -> Fraction:
-    """The most that a wrong total of that degree, or a wrong combination (degree 1), is likely to be accepted."""
+    """A bound on the chance that a wrong total of that degree, or a wrong combination (1), is accepted."""
     return Fraction(total_degree * parameters.slots, min(parameters.primes[:-1]) - 1) ** _PAIRS
 
 
 def audit_bound(parameters: Parameters) -> Fraction:
-    """The most that an audit is likely to pass when it is answered from damaged cells."""
+    """A bound on the chance that an audit passes when it is answered from damaged cells."""
     cancelling = Fraction(1, min(parameters.primes[:-1]) - 1) + Fraction(1, 2**64)
     return cancelling + forgery_bound(parameters, 1)
 
@@ -89,7 +89,7 @@ def _has_shape(array: Any, shape: tuple[int, ...]) -> bool:
 
 
 class TagKey:
-    """The secret that makes tags and checks answers. What a server sent is rejected, and never raises."""
+    """The secret that makes tags and checks answers. A malformed answer is rejected like a wrong one."""
 
     def __init__(self, parameters: Parameters, secret: bytes) -> None:
         if len(secret) != SECRET_SIZE:

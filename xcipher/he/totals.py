@@ -7,13 +7,12 @@ points. Z is constant on each, so the digits follow by interpolation.
 
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xcipher.he.parameters import Parameters
-from xcipher.he.ring import Polys, Ring, ring_of
+from xcipher.he.ring import COSETS, Polys, Ring, ring_of
 
 Terms = tuple[tuple[int, tuple[int, ...]], ...]
 """A polynomial with no constant term. Each term is a weight and the inputs multiplied, repeated for powers."""
@@ -21,7 +20,7 @@ Terms = tuple[tuple[int, tuple[int, ...]], ...]
 Total = NDArray[np.uint64]
 """Shape (digits, degree + 1, primes, N): the ciphertext, then its proof, all in SEAL's NTT form."""
 
-MAX_DEGREE = 8
+MAX_DEGREE = COSETS
 
 
 def degree(terms: Terms) -> int:
@@ -54,7 +53,7 @@ class RunningTotals:
         self._polynomials = [
             [(int(w), tuple(sorted(inputs))) for w, inputs in terms] for terms in polynomials
         ]
-        self._sums = [np.zeros(total_shape(parameters, terms, prove), np.uint64) for terms in polynomials]
+        self._sums = [self._ring.zeros(*total_shape(parameters, terms, prove)[:2]) for terms in polynomials]
         self._cosets_of_input: dict[int, int] = {}
         for terms, sums in zip(polynomials, self._sums, strict=True):
             for index in {index for _, inputs in terms for index in inputs}:
@@ -70,25 +69,21 @@ class RunningTotals:
         row = {index: ring.checked(cells[index], 2) for index in needs}
         self._add_on_coset(0, row)
         for index, coefficients in self._coefficients.items():
-            coefficients[:] = row[index]
-            ring.to_coefficients(coefficients)
+            ring.to_coefficients(row[index], coefficients)
         for coset in range(1, max(needs.values(), default=0)):
             for index, shifted in self._shifted.items():
                 if needs[index] > coset:
-                    shifted.fill(0)
-                    ring.to_values(ring.add_product(shifted, self._coefficients[index], _twist(ring, coset)))
+                    ring.to_values(self._coefficients[index], shifted, coset)
             self._add_on_coset(coset, self._shifted)
 
     def take(self, index: int) -> Total:
         """Return one polynomial's total, and start it again from zero."""
         ring, sums = self._ring, self._sums[index]
-        self._sums[index] = np.zeros(sums.shape, np.uint64)
+        self._sums[index] = ring.zeros(*sums.shape[:2])
         if len(sums) == 1:
             return sums
         for coset in range(1, len(sums)):  # Back to SEAL's points, where the remainders can be combined.
-            sums[coset] = ring.to_values(
-                ring.multiply(ring.to_coefficients(sums[coset]), _twist(ring, -coset))
-            )
+            ring.to_values(ring.to_coefficients(sums[coset], coset=coset))
         total = np.zeros(sums.shape, np.uint64)
         for digit, factors in zip(total, _interpolation(ring, len(sums)), strict=True):
             for remainder, factor in zip(sums, factors, strict=True):
@@ -111,25 +106,10 @@ class RunningTotals:
 
 
 @cache
-def _shifts(ring: Ring) -> list[int]:
-    """For each prime a g such that SEAL's points times g^k are different cosets for all k < MAX_DEGREE."""
-    return [
-        next(g for g in count(2) if len({pow(g, k * ring.slots, q) for k in range(MAX_DEGREE)}) == MAX_DEGREE)
-        for q in ring.primes
-    ]
-
-
-@cache
-def _twist(ring: Ring, coset: int) -> Polys:
-    """The factors that turn the coefficients of c(X) into those of c(g^coset·X)."""
-    return ring.powers([pow(g, coset, q) for g, q in zip(_shifts(ring), ring.primes, strict=True)])
-
-
-@cache
 def _interpolation(ring: Ring, cosets: int) -> NDArray[np.object_]:
     """Entry [j, k, prime] is the coefficient of Z^j in the polynomial that is 1 on coset k and 0 on the others."""
     table = np.zeros((cosets, cosets, ring.levels), object)
-    for level, (g, q) in enumerate(zip(_shifts(ring), ring.primes, strict=True)):
+    for level, (g, q) in enumerate(zip(ring.shifts, ring.primes, strict=True)):
         nodes = [1 - pow(g, k * ring.slots, q) for k in range(cosets)]
         for k, node in enumerate(nodes):
             basis = np.ones(1, object)
