@@ -1,7 +1,9 @@
 """Output files that appear whole or not at all, and replace nothing unasked."""
 
+import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,7 @@ from typing import BinaryIO
 from fountain.errors import InputError
 
 StrPath = str | os.PathLike[str]
+_NOT_OFFERED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
 
 
 def quoted(path: StrPath) -> str:
@@ -31,11 +34,27 @@ def _claim(draft: Path, path: Path) -> None:
         draft.rename(path)  # This file system has no hard links.
 
 
+def _sync(handle: int) -> None:
+    if sys.platform == "darwin":  # There fsync leaves the data in the drive's cache.
+        import fcntl
+
+        try:
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:
+                raise
+    os.fsync(handle)
+
+
 def _sync_folder(folder: Path) -> None:
     if os.name == "posix":
         handle = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(handle)
+            _sync(handle)
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:  # Some network shares sync files only.
+                raise
         finally:
             os.close(handle)
 
@@ -61,7 +80,7 @@ def new_file(path: StrPath, *, overwrite: bool = False, mode: int = 0o666) -> It
         with file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         if overwrite:
             draft.replace(path)
         else:

@@ -102,6 +102,33 @@ def at_bottleneck(server: Address) -> Section:
     )
 
 
+def ask_in_turn(client: Client, message: bytes, times: int, repeatable: bool) -> None:
+    for _ in range(times):
+        if client.request(message, limit=4, repeatable=repeatable) != checksum(message):
+            raise AssertionError("the server received other bytes")
+
+
+def small_requests(server: Address, times: int = 25) -> Section:
+    rows: list[list[str | float]] = []
+    for size, round_trip in ((300, 0.0), (5000, 0.0), (300, 0.04), (5000, 0.04)):
+        with Relay(server, delay=round_trip / 2) as relay:
+            asking = partial(
+                ask_in_turn, Client(relay.address if round_trip else server, KEY), os.urandom(size), times
+            )
+            apart, in_sequels = (
+                1000 * lap / times for lap in race(partial(asking, False), partial(asking, True))
+            )
+        path = f"{1000 * round_trip:g} ms round trip" if round_trip else "loopback"
+        rows.append([f"{size:,} bytes", path, apart, in_sequels, apart / in_sequels])
+    return Section(
+        "Small requests",
+        f"{times} requests in turn to a server process, each with a handshake of its own, and as sequels, "
+        "which is how a store asks. The relay makes the longer path. Medians of five turns.",
+        ["Message", "Path", "With a handshake, ms", "As a sequel, ms", "Gain"],
+        rows,
+    )
+
+
 def nft(commands: str) -> None:
     subprocess.run(["nft", commands], check=True)
 
@@ -230,7 +257,7 @@ def file_memory() -> Section:
 
 def run() -> Iterator[Section]:
     with server_process() as server:
-        sections = [through_relay(server), at_bottleneck(server)]
+        sections = [through_relay(server), at_bottleneck(server), small_requests(server)]
     yield from sections
     yield beside_tcp()
     yield file_memory()

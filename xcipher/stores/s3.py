@@ -4,6 +4,8 @@ It uses s3fs for the connection and S3's own four requests for the work. The fil
 on them caches listings, reads without a bound, and reports a missing bucket as a missing file.
 """
 
+import base64
+import hashlib
 import logging
 import re
 from importlib.util import find_spec
@@ -83,12 +85,18 @@ class S3Store:
     def __init__(self, address: str) -> None:
         self._bucket, self._root, options = _parse(address)
         options = resolve_options(options)
+        from botocore.config import Config
         from s3fs import S3FileSystem
 
         # At DEBUG these log signed requests. They stay quiet unless someone asks for them by name.
         for logger in map(logging.getLogger, ("botocore", "aiobotocore", "s3fs")):
             if logger.level == logging.NOTSET:
                 logger.setLevel(logging.WARNING)
+        settings: dict[str, object] = {"retries": {"total_max_attempts": 1}, "read_timeout": 30}
+        # Many S3 servers other than Amazon's store the framing of trailing checksums as data. Before 1.36,
+        # botocore neither sent them nor knew this setting.
+        if "request_checksum_calculation" in Config.OPTION_DEFAULTS:
+            settings["request_checksum_calculation"] = "when_required"
         self._fs = S3FileSystem(
             endpoint_url=options.get("endpoint"),
             key=options.get("access_key"),
@@ -96,19 +104,16 @@ class S3Store:
             token=options.get("session_token"),
             profile=options.get("profile"),
             client_kwargs={"region_name": options.get("region")},
-            config_kwargs={
-                "retries": {"total_max_attempts": 1},
-                "read_timeout": 30,
-                # Many S3 servers other than Amazon's store the framing of trailing checksums as data.
-                "request_checksum_calculation": "when_required",
-            },
+            config_kwargs=settings,
             skip_instance_cache=True,
         )
         self._fs.retries = 1
 
     def put(self, key: str, data: Bytes) -> None:
         # S3 has no rename and needs none: an object appears whole or not at all.
-        self._request("put_object", Key=self._root + key, Body=bytes(data))
+        # A bucket with Object Lock demands a checksum, and Content-MD5 is the one that every server knows.
+        checksum = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
+        self._request("put_object", Key=self._root + key, Body=bytes(data), ContentMD5=checksum)
 
     def get(self, key: str, limit: int, start: int = 0) -> bytes | None:
         from fsspec.asyn import sync
