@@ -24,7 +24,8 @@ class Service:
     """`answer(store, request, progress)` returns the reply, or raises an XCipherError for the client to read.
 
     It should call `progress(done, total)` often, from any thread, and let its error pass: that raises once
-    the client has gone. Only a client with full access may call a service that `writes`.
+    the client has gone. It must not hold Python's global lock for seconds, or the server seems dead. Only a
+    client with full access may call a service that `writes`.
     """
 
     answer: Callable[[FolderStore, bytes, Callable[[int, int], None]], bytes]
