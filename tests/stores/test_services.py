@@ -160,6 +160,19 @@ def test_a_few_calls_run_at_once_and_the_rest_wait(store, offer):
         assert [reply.result() for reply in replies] == requests
 
 
+def test_calls_past_those_that_may_wait_are_refused_and_free_their_place(monkeypatch):
+    monkeypatch.setattr(services, "MAX_RUNNING", 1)
+    monkeypatch.setattr(services, "MAX_WAITING", 1)
+    turns = services.Turns()
+
+    def third():
+        turns.run(bytes, lambda: None)
+
+    with pytest.raises(StoreError, match="too many calls"):
+        turns.run(lambda: turns.run(bytes, check_wanted=third), lambda: None)
+    assert turns.run(lambda: b"free", lambda: None) == b"free"
+
+
 def test_warming_up_reaches_every_module_that_can(tmp_path, monkeypatch):
     (tmp_path / "warmed_service.py").write_text("runs = []\ndef warm_up(): runs.append(1)")
     monkeypatch.syspath_prepend(tmp_path)
