@@ -17,6 +17,7 @@ from xcipher.errors import (
 )
 
 if TYPE_CHECKING:
+    from xcipher.protocols.pir import Library
     from xcipher.protocols.psi import PsiReceiver, PsiSender, intersect
     from xcipher.table.options import ReadOptions
     from xcipher.vault.arrays import EncryptedArray
@@ -32,6 +33,7 @@ __all__ = [
     "Evaluator",
     "InputError",
     "IntegrityError",
+    "Library",
     "PsiReceiver",
     "PsiSender",
     "ReadOptions",
@@ -52,6 +54,7 @@ _HOMES = {
     "Dataset": "vault.dataset",
     "EncryptedArray": "vault.arrays",
     "Evaluator": "vault.role",
+    "Library": "protocols.pir",
     "PsiReceiver": "protocols.psi",
     "PsiSender": "protocols.psi",
     "ReadOptions": "table.options",

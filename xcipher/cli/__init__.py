@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from xcipher.cli import compute, demo, health, psi, serve, storage
+from xcipher.cli import compute, demo, health, pir, psi, serve, storage
 from xcipher.cli.options import VAULT_VARIABLE, VaultPath
 from xcipher.cli.terminal import say, show_notices
 from xcipher.errors import InputError, XCipherError
@@ -42,6 +42,7 @@ for _panel, _commands in _PANELS.items():
             _command
         )
 app.add_typer(psi.app, name="psi", rich_help_panel="More")
+app.add_typer(pir.app, name="pir", rich_help_panel="More")
 
 
 def _print_version(asked: bool) -> None:

@@ -11,6 +11,7 @@ from xcipher.stores.folder import FolderStore
 
 SERVICES: dict[str, str] = {
     # Each line is "name": "module:attribute". The module is imported on first use.
+    "pir": "xcipher.server.retrieval:SERVICE",
 }
 
 MAX_RUNNING = 3
