@@ -7,15 +7,14 @@ from functools import cache
 from typing import Any
 
 from benchmarks.report import seconds
-from xcipher.he import Decryptor, Evaluator, Slots, generate_keys
+from xcipher.execute.folding import Part, Totaller
+from xcipher.he import Arithmetic, Decryptor, Slots, generate_keys
 from xcipher.layout import OpenStripe, Shard, choose_layout
-from xcipher.ops.nodes import Node, Reader, Stored
-from xcipher.ops.result import decrypt_result
-from xcipher.ops.statistics import Statistic
-from xcipher.ops.totals import Part, Totaller
+from xcipher.query.circuit import Reader
+from xcipher.query.nodes import Node, Stored
 
 
-class TimedEvaluator(Evaluator):
+class TimedArithmetic(Arithmetic):
     """Adds up the time spent inside Pyfhel's or SEAL's own calls."""
 
     inside = 0.0
@@ -35,12 +34,14 @@ class TimedEvaluator(Evaluator):
 
 
 class Bench:
+    """Arrays in memory as plain words, computed on through the back end."""
+
     def __init__(self, name: str, n: int, more_rotations: tuple[tuple[int, ...], ...] = ()) -> None:
         layout = choose_layout(name, n, depth=1, security=128)
         parameters = replace(layout.parameters, rotations=layout.parameters.rotations + more_rotations)
         keys = dict(generate_keys(parameters))
         self.layout = replace(layout, parameters=parameters)
-        self.evaluator = TimedEvaluator(parameters, keys.get)
+        self.arithmetic = TimedArithmetic(parameters, keys.get)
         self.owner = Decryptor(parameters, keys["secret"], keys["public"])
         self.arrays: list[list[tuple[int, list[Shard]]]] = []
 
@@ -49,28 +50,28 @@ class Bench:
         pieces = [values[start : start + layout.capacity] for start in range(0, values.size, layout.capacity)]
         self.arrays.append([(piece.size, layout.encrypt(self.owner, piece)) for piece in pieces])
         bound = (1 << int(abs(values).max()).bit_length()) - 1
-        return Stored("", "", len(self.arrays) - 1, bound, 0, layout.model.fresh)
+        return Stored("", len(self.arrays) - 1, bound, 0, layout.model.fresh)
 
     def reader(self) -> Reader:
         @cache
         def stripe(array: Stored, index: int) -> OpenStripe:
             length, shards = self.arrays[array.array][index]
-            return self.layout.open(self.evaluator, dict(enumerate(shards)), length, array.noise)
+            return self.layout.open(self.arithmetic, dict(enumerate(shards)), length, array.noise)
 
-        return Reader(self.evaluator, self.layout, stripe)
+        return Reader(self.arithmetic, self.layout, stripe)
 
     def total(self, node: Node, length: int) -> list[Part]:
         layout, reader = self.layout, self.reader()
-        totaller = Totaller(self.evaluator, layout, node, length)
+        totaller = Totaller.of(self.arithmetic, layout, node, length)
         for index, count in enumerate(layout.stripe_lengths(length)):
             first = index * layout.stripe_blocks
-            totaller.include_stripe(reader, index, range(first, first + layout.count_blocks(count)))
+            totaller.include_stripe(node, reader, index, range(first, first + layout.count_blocks(count)))
         return list(totaller.finish())
 
-    def reveal(self, parts: list[Part]) -> object:
-        return decrypt_result(self.owner, self.layout, Statistic("sum", 0), [parts])
+    def reveal(self, parts: list[Part]) -> int:
+        return sum(part.total(self.owner, self.layout) for part in parts)
 
     def over_bare_cost(self, work: Callable[[], object]) -> float:
         """The time of `work`, which has run before, over the time of the back-end calls that it makes."""
-        self.evaluator.inside = 0
-        return seconds(work) / self.evaluator.inside
+        self.arithmetic.inside = 0
+        return seconds(work) / self.arithmetic.inside

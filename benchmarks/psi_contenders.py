@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.memory import peak_bytes
 from benchmarks.report import expect
-from xcipher.pool import local_pool
+from xcipher.execute.pool import local_pool
 
 RECEIVER_SIZE = 1024
 HEADER = (

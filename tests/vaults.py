@@ -25,7 +25,7 @@ def small_column_layout(n=5):
 def create(path, kind, **settings):
     if kind != "small-column":
         return Vault.create(path, layout=kind, **settings)
-    with mock.patch("xcipher.vault.creation.choose_layout", lambda *_: small_column_layout()):
+    with mock.patch("xcipher.vault.keys.creation.choose_layout", lambda *_: small_column_layout()):
         return Vault.create(path, layout="column", **settings)
 
 
@@ -36,11 +36,11 @@ def clone(source, target, **options):
 
 
 def home(role):
-    return role._setup.path
+    return role.engine.folder.path
 
 
 def layout_of(role):
-    return role._limits.layout
+    return role.engine.config.layout
 
 
 def server(role, index):
@@ -73,7 +73,7 @@ def shards(role, index):
 
 
 def manifests(role, index):
-    return sorted(server(role, index).glob("*/manifests/*"))
+    return sorted(server(role, index).glob("*/versions/*/*.manifest"))
 
 
 def files(folder):

@@ -1,6 +1,6 @@
 """Recoverable storage of homomorphically encrypted data.
 
-Names load on first use, so that the command line starts quickly.
+Start at `Vault`. Names load on first use, so that the command line starts quickly.
 """
 
 from importlib import import_module
@@ -19,15 +19,19 @@ from xcipher.errors import (
 if TYPE_CHECKING:
     from xcipher.protocols.pir import Library
     from xcipher.protocols.psi import PsiReceiver, PsiSender, intersect
+    from xcipher.repository.report import AuditReport, Report
     from xcipher.table.options import ReadOptions
-    from xcipher.vault.arrays import EncryptedArray
-    from xcipher.vault.dataset import Dataset
-    from xcipher.vault.health import Report
+    from xcipher.vault.auditor import Auditor
+    from xcipher.vault.datasets import Dataset, EncryptedArray
+    from xcipher.vault.engine import Answer
     from xcipher.vault.owner import Vault
     from xcipher.vault.psi import evaluate_psi_query, reveal_psi_result, store_psi_query
     from xcipher.vault.role import Evaluator
 
 __all__ = [
+    "Answer",
+    "AuditReport",
+    "Auditor",
     "Dataset",
     "EncryptedArray",
     "Evaluator",
@@ -51,14 +55,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Dataset": "vault.dataset",
-    "EncryptedArray": "vault.arrays",
+    "Answer": "vault.engine",
+    "AuditReport": "repository.report",
+    "Auditor": "vault.auditor",
+    "Dataset": "vault.datasets",
+    "EncryptedArray": "vault.datasets",
     "Evaluator": "vault.role",
     "Library": "protocols.pir",
     "PsiReceiver": "protocols.psi",
     "PsiSender": "protocols.psi",
     "ReadOptions": "table.options",
-    "Report": "vault.health",
+    "Report": "repository.report",
     "Vault": "vault.owner",
     "evaluate_psi_query": "vault.psi",
     "intersect": "protocols.psi",

@@ -37,13 +37,20 @@ def from_json(kind: type[Record], data: bytes | str, what: str) -> Record:
     return record
 
 
+def digest(data: bytes | memoryview) -> str:
+    return blake3(data).hexdigest()
+
+
 def _checksum(fields: object) -> str:
     return blake3(json.dumps(fields, sort_keys=True).encode()).hexdigest(16)
 
 
 @dataclass(frozen=True)
 class Format:
-    """A JSON file that is not meant to be edited is `checksummed`."""
+    """One kind of stored thing. It is written at `version`, and read at that and every earlier one.
+
+    A JSON file that is not meant to be edited is `checksummed`.
+    """
 
     magic: bytes
     noun: str
@@ -57,13 +64,18 @@ class Format:
     def _check(self, magic: object, version: object, what: str) -> None:
         if magic != self.magic.decode():
             raise IntegrityError(f"{what} is not an X-Cipher {self.noun}.")
-        if version != self.version:
+        if version not in range(1, self.version + 1):
             raise IntegrityError(f"{what} is damaged, or was written by a later X-Cipher; try upgrading.")
+
+    def version_of(self, data: bytes, what: str) -> int:
+        """The version that a binary value starts with."""
+        magic, version = struct.unpack("<4sH", data[:PREFIX_SIZE].ljust(PREFIX_SIZE))
+        self._check(magic.decode("latin-1"), version, what)
+        return int(version)
 
     def strip(self, data: bytes, what: str) -> bytes:
         """Return what follows the prefix."""
-        magic, version = struct.unpack("<4sH", data[:PREFIX_SIZE].ljust(PREFIX_SIZE))
-        self._check(magic.decode("latin-1"), version, what)
+        self.version_of(data, what)
         return data[PREFIX_SIZE:]
 
     def dump(self, record: object) -> bytes:

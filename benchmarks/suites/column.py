@@ -9,8 +9,9 @@ from benchmarks.bench_layout import Bench
 from benchmarks.report import Plot, Section, Target, expect, race
 from xcipher.he import backend_name
 from xcipher.layout import ColumnLayout
+from xcipher.layout.codecs import WordCodec
 from xcipher.layout.stepwise import rot_cols, rotation_steps
-from xcipher.ops.nodes import Product
+from xcipher.query.nodes import Product
 from xcipher.repository.shards import shard_size
 
 TITLE = "The column layout"
@@ -34,7 +35,7 @@ class Timing(NamedTuple):
 
 def _measure(n: int) -> Timing:
     bench = Bench("column", n, more_rotations=(tuple(s for s in rotation_steps(n) if abs(s) > 1),))
-    layout, e, owner = bench.layout, bench.evaluator, bench.owner
+    layout, e, owner = bench.layout, bench.arithmetic, bench.owner
     assert isinstance(layout, ColumnLayout)
     x, y = np.random.default_rng(n).integers(0, 1000, (2, layout.capacity))
     a, b, fresh = bench.store(x), bench.store(y), layout.model.fresh
@@ -58,7 +59,7 @@ def _measure(n: int) -> Timing:
     expect(np.array_equal(layout.decrypt(owner, repaired, x.size, fresh), x), "recovery")
     expect(bench.reveal(bench.total(a, x.size)) == int(x.sum()), "the sum")
     expect(bench.reveal(bench.total(Product(a, b), x.size)) == int(x @ y), "the dot product")
-    stored = sum(shard_size(layout, j, x.size) for j in range(n))
+    stored = sum(shard_size(WordCodec(layout, x.size, fresh), j) for j in range(n))
     return Timing(x.size, stored / x.size, encrypt, times, bench.over_bare_cost(lambda: rebuild(1, 3)))
 
 

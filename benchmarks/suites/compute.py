@@ -17,7 +17,8 @@ from xcipher import Vault
 from xcipher.he import Slots
 from xcipher.layout import Shard
 from xcipher.layout.orders import Arrangement
-from xcipher.ops.nodes import MatrixProduct, Product
+from xcipher.query.circuit import evaluate
+from xcipher.query.nodes import MatrixProduct, Product
 
 TITLE = "Computation in the cell layout"
 PAPER_MILLISECONDS = {3: 278.5, 4: 364.6, 5: 450.8, 6: 541.5}
@@ -90,8 +91,8 @@ def _product(bench: Bench, d: int) -> Callable[[], object]:
     node = MatrixProduct(bench.store(left.flatten(a)), bench.store(right.flatten(b)), d, tiled.tiles[1])
 
     def multiply() -> list[Shard]:
-        blocks = node.evaluate(bench.reader(), range(layout.count_blocks(tiled.length)))
-        return layout.add_parity(bench.evaluator, blocks)[0]
+        blocks = evaluate(node, bench.reader(), range(layout.count_blocks(tiled.length)))
+        return layout.add_parity(bench.arithmetic, blocks)[0]
 
     flat = layout.decrypt(bench.owner, dict(enumerate(multiply())), tiled.length, layout.model.fresh)
     expect(np.array_equal(tiled.restore(flat), (a @ b).ravel()), "our matrix product")

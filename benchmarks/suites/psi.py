@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.psi_contenders import HEADER, METHOD, measure, openmined, xcipher, xcipher_labelled
 from benchmarks.report import Section, Target
-from xcipher.pool import count_jobs
+from xcipher.execute.pool import count_jobs
 
 TITLE = "Private set intersection"
 SMALL, LARGE = 1 << 16, 1 << 20

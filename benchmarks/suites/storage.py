@@ -21,6 +21,7 @@ from xcipher import Vault
 from xcipher.he import Slots
 from xcipher.layout import choose_layout
 from xcipher.repository.shards import shard_size
+from xcipher.vault.encryption import fresh_codec
 
 TITLE = "Storage in the cell layout"
 DISTANCE = 350217607
@@ -43,7 +44,7 @@ def _recovery(numbers: dict[str, Slots]) -> Section:
 
     def ours(i: int) -> bytes | memoryview:
         survivors = {j: stripes[i][j] for j in (2, 3, 4)}
-        return layout.rebuild(bench.evaluator, survivors, (0, 1), layout.capacity, fresh)[1].data
+        return layout.rebuild(bench.arithmetic, survivors, (0, 1), layout.capacity, fresh)[1].data
 
     contenders: dict[str, tuple[Callable[[int], bytes | memoryview], bytes]] = {
         "X-Cipher": (ours, stripes[0][1].tobytes()),
@@ -135,7 +136,10 @@ def _whole(csv: Path, numbers: dict[str, Slots], home: Path) -> Section:
     times = [statistics.median(column) for column in zip(*laps, strict=True)]
     rows = {"put": times[:3], "repair": times[3:]}
     layout = choose_layout("cell", 5, 1, 128)
-    per_value = sum(shard_size(layout, j, layout.capacity) for j in range(5)) / layout.capacity
+    per_value = (
+        sum(shard_size(fresh_codec(layout, layout.capacity, sealed=False), j) for j in range(5))
+        / layout.capacity
+    )
     return Section(
         "Whole put and repair",
         f"Seconds, on all cores; the median of {_ROUNDS} runs. flights.csv takes {stored / 1e6:.0f} MB on five "

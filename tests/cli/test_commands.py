@@ -79,6 +79,7 @@ def test_statistics_directly_and_the_evaluators_way(new_vault, tmp_path):
     assert json.loads(run("mean", "t", "a", "--json").stdout) == {
         "value": "2.3333333333333333333",
         "exact": "7/3",
+        "verified": True,
     }
     (home(vault) / "owner").rename(tmp_path / "safe")
     expected = {

@@ -9,7 +9,7 @@ import pytest
 
 from tests.vaults import LAYOUTS, small_column_layout
 from xcipher.errors import InputError
-from xcipher.he import Decryptor, Evaluator, generate_keys, wire
+from xcipher.he import Arithmetic, Decryptor, generate_keys, wire
 from xcipher.he.seal_backend import Backend
 from xcipher.layout import choose_layout
 from xcipher.xcode import SERVER_COUNTS, Cell, recovery_plan, run_plan
@@ -23,7 +23,7 @@ def world(name, n, folding=False):
         layout = replace(layout, parameters=replace(layout.parameters, rotations=groups))
     keys = dict(generate_keys(layout.parameters))
     owner = Decryptor(layout.parameters, keys["secret"], keys["public"])
-    return layout, Evaluator(layout.parameters, keys.get), owner, keys["secret"]
+    return layout, Arithmetic(layout.parameters, keys.get), owner, keys["secret"]
 
 
 def extreme_values(layout, length):

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from xcipher.he import Decryptor, Evaluator, Parameters, generate_keys
+from xcipher.he import Arithmetic, Decryptor, Parameters, generate_keys
 from xcipher.layout import ColumnLayout
 from xcipher.layout.stepwise import recover_stepwise, rot_cols, rotation_steps
 
@@ -39,7 +39,7 @@ def encrypted():
     parameters = replace(Parameters.from_bits(16384, 17, [54] * 7 + [60]), rotations=(rotation_steps(5),))
     keys = dict(generate_keys(parameters, relinearize=False))
     owner = Decryptor(parameters, keys["secret"], keys["public"])
-    return ColumnLayout(5, parameters), Evaluator(parameters, keys.get), owner
+    return ColumnLayout(5, parameters), Arithmetic(parameters, keys.get), owner
 
 
 @pytest.mark.parametrize("n", [5, 7, 11, 13])

@@ -93,7 +93,7 @@ def test_the_two_sides_may_use_different_back_ends(backend, windowed, monkeypatc
 
 
 def test_worker_processes_make_the_same_tags(monkeypatch):
-    from xcipher.pool import Runner, local_pool
+    from xcipher.execute.pool import Runner, local_pool
 
     monkeypatch.setattr(oprf, "BATCH", 7)
     seed, digests = bytes(32), b"".join(items.distinct(names(0, 100), False))

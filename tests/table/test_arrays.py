@@ -60,7 +60,7 @@ def test_every_positive_half_float_is_exact():
     assert not stored.schema.text and stored.values().tobytes() == array.tobytes()
 
 
-@pytest.mark.parametrize("value", [0.1 + 0.2, np.nan, np.inf, 1e300, 2**44, -(2**63), 2**64 - 1])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e300, 2**48, -(2**63), 2**64 - 1])
 def test_inexact_arrays_are_kept_as_bytes(value):
     stored = Stored(np.array([value]))
     assert stored.schema.text and stored.schema.reason and "kept as bytes" in stored.notices
@@ -162,11 +162,11 @@ def test_a_frame_keeps_its_types():
         "nullable": [2**40 + 1, None, 0],
         "single": [Decimal("0.1"), None, Decimal("1e-7")],
         "decimal": [Decimal("1.1"), None, 3],
-        "precise": ["0.30000000000000004", None, "1"],
+        "precise": [Decimal("0.30000000000000004"), None, 1],
         "flag": ["True", "False", "True"],
         "day": ["2024-01-02 00:00:00", None, "2024-01-03 00:00:00"],
     }
-    assert "come back as text: 'flag', 'day'" in stored.notices and "--scale precise=" in stored.notices
+    assert "come back as text: 'flag', 'day'" in stored.notices
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,8 @@ def test_flights_come_back_byte_for_byte(tmp_path):
     [
         ["01234", "5"],
         ["+4915112345678", "5"],
-        ["10.357019999999999", "1"],
+        ["10." + "3" * 37, "1"],
+        ["1e-30", "1e8"],
         ["123456789012345678901234567890", "1"],
         ["1e999999999", "1"],
         ["1e-399", "0"],
@@ -91,23 +92,26 @@ def test_missing_spellings_can_be_added(put):
     assert put(column_file(["-999", "tbd", "4"]), missing=["-999", "tbd"]).values()["x"] == [None, None, 4]
 
 
-@pytest.mark.parametrize("bits", [38, 48])
+@pytest.mark.parametrize("bits", [38, 62])
 @pytest.mark.parametrize("sign", ["", "-"])
-def test_the_bound_is_exact(put, bits, sign):
+def test_the_bounds_are_exact(put, bits, sign):
     def is_text(cell, **options):
         return put(column_file([f"{sign}{cell}"]), bits=bits, **options).schema.column("x").text
 
-    assert not is_text(2**bits - 1) and is_text(2**bits)
-    assert not is_text(f"{2**bits - 1}.4", scales={"*": 0}) and is_text(f"{2**bits - 1}.5", scales={"*": 0})
+    assert not is_text(2**48 - 1) and is_text(2**48) and is_text(2**48, scales={"*": 0})
+    assert not is_text(10**38 - 1, scales={"x": 0}) and not is_text(f"{2**48}.00")
+    assert not is_text("9." + "9" * 37) and is_text("10." + "0" * 36 + "1")
+    assert not is_text(f"{10**38 - 1}.4", scales={"*": 0}) and is_text(f"{10**38 - 1}.5", scales={"*": 0})
 
 
 def test_the_suggested_scale_works(put):
-    content = column_file(["10.357019999999999", "2.5"])
-    assert "--scale x=12 " in put(content).notices
-    stored = put(content, scales={"x": 12})
+    content = column_file(["10.35701" + "9" * 35, "2.5"])
+    assert "--scale x=36 " in put(content).notices
+    stored = put(content, scales={"x": 36})
     assert stored.values()["x"] == [Decimal("10.35702"), 2.5] and "Rounded column 'x'" in stored.notices
-    with pytest.raises(InputError, match="x=12"):
-        put(content, scales={"x": 13})
+    with pytest.raises(InputError, match="x=36"):
+        put(content, scales={"x": 37})
+    assert "--scale x=0." in put(column_file([2**64])).notices
 
 
 def test_scale_reads_identifiers_but_not_words(put):

@@ -202,7 +202,7 @@ def test_heavy_libraries_are_imported_only_when_needed(save):
 import io, sys
 import xcipher.table as table, xcipher.table.options
 assert not {"numpy", "pydantic", "pyarrow"} & set(sys.modules)
-table.TableSchema, table.to_fixed_point(1.5)
+table.TableSchema, table.Source, table.byte_streams, table.to_fixed_point(1.5)
 assert "pyarrow" not in sys.modules
 source = table.open_source(sys.argv[1], max_bits=40)
 chunks = list(source.chunks())

@@ -6,7 +6,8 @@ from collections import defaultdict
 import numpy as np
 from pydantic import TypeAdapter
 
-from xcipher.table import ReadOptions, Schema, open_source, read_dataset, write_dataset
+from xcipher.table import ReadOptions, Schema, byte_streams, open_source, read_dataset, write_dataset
+from xcipher.table.source import Frame
 
 SCHEMA = TypeAdapter(Schema)
 
@@ -19,16 +20,27 @@ class Stored:
         self.cut = cut
         self.fetched = []
         chunks = defaultdict(list)
-        for stream, values in self.source.chunks():
-            assert values.dtype == np.int64 and values.ndim == 1
-            assert -(2**bits) < values.min() and values.max() < 2**bits
-            assert 0 <= stream < self.source.streams
-            chunks[stream].append(values)
-        self.streams = {stream: np.concatenate(parts) for stream, parts in chunks.items()}
+        for stream, run in self.source.chunks():
+            chunks[stream].append(run)
+        self.streams = {}
+        for stream, bits in enumerate(self.source.bits):
+            assert (bits is None) == (stream in byte_streams(self.schema))
+            runs = chunks.pop(stream, [])
+            if bits is None:
+                assert all(isinstance(run, Frame) and run.rows for run in runs)
+                self.streams[stream] = runs
+            elif runs:
+                assert all(run.dtype == (object if bits > 62 else np.int64) and run.ndim == 1 for run in runs)
+                self.streams[stream] = values = np.concatenate(runs)
+                assert bits == max(1, int(abs(values).max())).bit_length()
+                assert bits <= 62 or {type(value) for value in values} == {int}
+        assert not chunks
 
     def read_stream(self, stream):
         self.fetched.append(stream)
         values = self.streams.get(stream, [])
+        if isinstance(values, list):
+            return iter(values)
         return (values[start : start + self.cut] for start in range(0, len(values), self.cut))
 
     def values(self, **choices):

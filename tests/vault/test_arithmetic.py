@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests.vaults import files, home, layout_of, lose, unplug
 from xcipher import InputError, RefusedError, Vault
-from xcipher.ops import storing
+from xcipher.execute import storing
 from xcipher.stores import FolderStore
 
 
@@ -211,17 +211,17 @@ def test_an_array_outlives_a_refresh_but_not_a_replacement(quick_vault):
 
 def test_a_refusal_writes_nothing(new_vault):
     vault = new_vault("cell")
-    x = vault.put(np.array([2**30]), "x")
+    x = vault.put(np.array([2**23]), "x")
     before = files(home(vault) / "servers")
-    with pytest.raises(RefusedError, match=r"62 bits.*\n.*--scale"):
-        (x * x).save("y")
+    with pytest.raises(RefusedError, match=r"49 bits.*\n.*--scale"):
+        (x * x + x * (x + 1)).save("y")
     assert files(home(vault) / "servers") == before
 
 
 def test_results_drop_the_levels_they_no_longer_need(vault):
     vault.put(np.arange(9), "x")
     x, parameters = vault.evaluator()["x"], layout_of(vault).parameters
-    result = x.dot(x)
+    result = x.dot(x, verify=False)
     assert len(result) < 2 * 2 * parameters.slots * 8 + 1000  # two primes, of three or six
     assert vault.reveal(result) == 204
 

@@ -22,9 +22,9 @@ def loaded_keys(cluster):
     """For each worker, the identity of every key that it has loaded."""
 
     def look():
-        from xcipher.ops.site import _evaluators
+        from xcipher.repository.site import _loaded
 
-        return [(id(e), name, id(key)) for e in _evaluators.values() for name, key in e._loaded.items()]
+        return [(id(e), name, id(key)) for e in _loaded.values() for name, key in e._loaded.items()]
 
     return {worker: set(map(tuple, keys)) for worker, keys in cluster.client.run(look).items()}
 
@@ -61,14 +61,20 @@ def test_workers_do_the_work_and_see_no_secret(quick_vault, cluster, monkeypatch
         assert work() and len(sent) > before
     assert a.dot(a) == int(x @ x) and np.array_equal(vault.get("y"), 2 * x)
 
-    keys, everything = vault._keys, b"".join(sent)
-    with vault.evaluator()._session() as session:
-        hidden = [keys.data.secret[200:232], keys.signing, session.seal.signing_key, session.seal.catalog_key]
+    keys, everything = vault.engine.keys, b"".join(sent)
+    with vault.evaluator().engine.snapshot() as snapshot:
+        hidden = [
+            keys.data.secret[200:232],
+            keys.signing,
+            snapshot.seal.signing_key,
+            snapshot.seal.catalog_key,
+        ]
     assert not any(secret in everything for secret in [*hidden, x[:16].tobytes()])
     assert everything.count(keys.data.public[200:232]) == 1  # found, and sent once
 
+    (a * a).save("square")  # A total needs no evaluation key; a stored product does.
     before = loaded_keys(cluster)
-    assert a.dot(a) == int(x @ x)
+    (a * a).save("square", replace=True)
     after = loaded_keys(cluster)
     assert any(before.values()) and all(before[worker] <= after[worker] for worker in before)
 

@@ -96,7 +96,8 @@ def test_every_kth_store_call(quick_vault, name, fatal, tmp_path, monkeypatch):
         assert state(vault) == after and vault.check().healthy, k
         for index in range(5):
             held = [path for path in server(vault, index).rglob("*") if path.is_file()]
-            assert len(held) == 2 + len(after or ()), (k, held)  # the label, the manifest, a shard per column
+            # The label, the roster, the manifest and its receipt; and a segment and a shard for each column.
+            assert len(held) == 4 + 2 * len(after or ()), (k, held)
         shutil.rmtree(tmp_path / "trial")
         if saboteur.calls < k:
             break
@@ -123,7 +124,7 @@ def crash_after_one_manifest(vault, monkeypatch):
     original = FolderStore.put
 
     def put_or_die(store, key, data):
-        if "/manifests/" in key and store.path != server(vault, 0):
+        if key.endswith(".manifest") and store.path != server(vault, 0):
             raise Killed
         original(store, key, data)
 

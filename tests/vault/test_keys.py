@@ -2,21 +2,19 @@
 
 import os
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from tests.vaults import clone, files, flip, home, lose, manifests, rewrite, table
+from tests.vaults import clone, files, flip, home, lose, rewrite, table
 from xcipher import Evaluator, InputError, IntegrityError, RefusedError, StoreError, Vault, WrongKeyError
-from xcipher.repository.manifest import seal_manifest
 
 
 def test_no_file_outside_owner_holds_a_secret_or_plaintext(vault):
     number = 123_456_789_012
     table(vault, salary_column=[number, 5], surname_column=["Oppenheimer", "Meitner"])
     vault["t"].derive("derived_column", "salary_column + 1")
-    keys = vault._keys
+    keys = vault.engine.keys
     secrets = [keys.signing, keys.signing.hex().encode(), keys.data.secret[200:232], keys.data.secret[-32:]]
     plaintext = [b"_column", b"Oppenheimer", str(number).encode(), number.to_bytes(8, "little")]
     held = files(home(vault) / "evaluator") | files(home(vault) / "servers")
@@ -33,7 +31,8 @@ def test_an_evaluator_works_with_owner_deleted(vault, tmp_path):
     evaluator.repair()
     evaluator["t"].derive("c", "a + b")
     result = evaluator["t"].sum("c")
-    assert not any(hasattr(evaluator, name) for name in ("get", "put", "reveal", "_keys"))
+    assert not any(hasattr(evaluator, name) for name in ("get", "put", "reveal"))
+    assert not hasattr(evaluator.engine, "keys")
     with pytest.raises(InputError, match="owner/"):
         Vault(home(vault))
     (tmp_path / "safe").rename(home(vault) / "owner")
@@ -58,7 +57,7 @@ def test_a_damaged_evaluator_file_says_how_to_restore_it(new_vault, name, monkey
     vault.put(np.arange(4), "x")
     flip(home(vault) / "evaluator" / name, 200)
     with pytest.raises(IntegrityError, match="Delete the evaluator/"):
-        Vault(home(vault))["x"].sum()
+        Vault(home(vault)).evaluator()["x"].sum(verify=False)
 
 
 @pytest.mark.parametrize("swapped", [["owner"], ["owner/secret.key"], ["owner", "evaluator"]])
@@ -85,20 +84,6 @@ def test_another_vaults_arrays_and_results_are_refused(new_vault, template, tmp_
         vault.reveal(other.evaluator()["x"].sum())
 
 
-@pytest.mark.parametrize("change", [{"deleted": True}, {"arrays": ()}])
-def test_an_evaluators_key_cannot_delete_or_replace_the_owners_data(new_vault, change):
-    vault = new_vault("cell")
-    vault.put(np.arange(4), "x")
-    with vault.evaluator()._session() as session:
-        forged = seal_manifest(
-            session.seal, replace(session.catalog.require("x"), attempt="9-0-00", **change)
-        )
-    rewrite(manifests(vault, 0)[0], forged)
-    assert vault.get("x").tolist() == [0, 1, 2, 3]
-    with pytest.raises(RefusedError, match="owner's data"):
-        (vault["x"] + 1).save("x", replace=True)
-
-
 def test_keys_are_private_and_never_overwritten(new_vault):
     vault = new_vault("cell")
     before = files(home(vault) / "owner")
@@ -112,7 +97,9 @@ def test_keys_are_private_and_never_overwritten(new_vault):
 def test_a_passphrase_locks_the_secret_key(tmp_path):
     vault = Vault.create(tmp_path / "v", passphrase="correct horse")
     vault.put(b"data", "x")
-    assert vault._keys.data.secret[200:232] not in (tmp_path / "v" / "owner" / "secret.key").read_bytes()
+    assert (
+        vault.engine.keys.data.secret[200:232] not in (tmp_path / "v" / "owner" / "secret.key").read_bytes()
+    )
     for passphrase in (None, "wrong"):
         locked = Vault(tmp_path / "v", passphrase=passphrase)
         assert locked.check().healthy

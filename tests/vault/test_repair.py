@@ -21,7 +21,7 @@ from tests.vaults import (
     unplug,
 )
 from xcipher import Evaluator, InputError, IntegrityError, RefusedError, StoreError, UnrecoverableError
-from xcipher.layout import CellLayout
+from xcipher.layout.grid import Grid
 from xcipher.stores import FolderStore
 
 VALUES = np.arange(30_000) % 11  # fills no stripe to its end
@@ -176,9 +176,9 @@ def test_repair_reads_back_what_it_wrote(quick_vault, monkeypatch):
 
 
 def test_a_wrongly_rebuilt_shard_is_never_written(new_vault, monkeypatch):
-    vault, rebuild = stored(new_vault("cell")), CellLayout.rebuild
+    vault, rebuild = stored(new_vault("cell")), Grid.rebuild
     lose(vault, 2)
-    monkeypatch.setattr(CellLayout, "rebuild", lambda *a: {j: shard ^ 1 for j, shard in rebuild(*a).items()})
+    monkeypatch.setattr(Grid, "rebuild", lambda *a: {j: shard ^ 1 for j, shard in rebuild(*a).items()})
     with pytest.raises(IntegrityError, match="signed hash"):
         vault.repair()
     assert not shards(vault, 2)
@@ -225,7 +225,7 @@ def test_the_column_layout_counts_repairs_and_refuses_one_too_many(new_vault):
 
 
 def test_status_of_a_large_vault_goes_by_names_and_sizes(quick_vault, monkeypatch):
-    monkeypatch.setattr("xcipher.vault.health.MAX_STATUS_READ", 0)
+    monkeypatch.setattr("xcipher.repository.check.MAX_STATUS_READ", 0)
     table(quick_vault, a=[1])
     rewrite(shards(quick_vault, 0)[0], b"short")
     lose(quick_vault, 3)

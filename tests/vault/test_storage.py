@@ -46,7 +46,7 @@ def test_empty_inputs_have_defined_results(vault, tmp_path):
 
 
 def test_several_stripes_through_worker_processes(vault, monkeypatch):
-    monkeypatch.setattr("xcipher.pool._SECONDS_TO_START_WORKERS", -1)
+    monkeypatch.setattr("xcipher.execute.pool._SECONDS_TO_START_WORKERS", -1)
     vault = Vault(home(vault), jobs=2)
     values = np.arange(2 * layout_of(vault).capacity + 1)
     assert vault.put(values, "long").sum() == int(values.sum())

@@ -1,4 +1,4 @@
-"""The `xcipher` command. Its modules parse and print, and import the heavy libraries only when a command runs."""
+"""The `xcipher` command. Start at `_PANELS`. Modules parse and print, and load heavy libraries only when they run."""
 
 import gc
 import os
@@ -26,8 +26,16 @@ app = typer.Typer(
 )
 
 _PANELS = {
-    "Storage": (storage.init, storage.put, storage.get, storage.ls, storage.rm, storage.refresh),
-    "Health": (health.status, health.check, health.repair),
+    "Storage": (
+        storage.init,
+        storage.put,
+        storage.get,
+        storage.ls,
+        storage.rm,
+        storage.refresh,
+        storage.passphrase,
+    ),
+    "Health": (health.status, health.check, health.repair, health.rollback, health.auditor, health.audit),
     "Computation": (
         *(compute.sum_, compute.mean, compute.var, compute.dot, compute.cov),
         *(compute.derive, compute.matmul, compute.reveal),
@@ -80,7 +88,7 @@ def _run() -> int:
     except SystemExit:
         raise
     except _own_errors() as error:
-        say(f"error: {error}")
+        say(f"error: {error.message if isinstance(error, XCipherError) else error}")
         return error.exit_code
     except BrokenPipeError:
         os.dup2(

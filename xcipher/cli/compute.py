@@ -1,20 +1,23 @@
 """sum, mean, var, dot, cov, derive, matmul and reveal."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import asdict
 from decimal import Context, Decimal, Inexact
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from xcipher.cli.options import Jobs, Json, Name, Replace, Scheduler, VaultPath, as_anyone, as_owner
+from xcipher.cli.options import Jobs, Json, Name, Replace, Scheduler, Strict, VaultPath, as_anyone, as_owner
 from xcipher.cli.storage import report_stored
 from xcipher.cli.terminal import human_size, print_json, say
 from xcipher.errors import InputError, IntegrityError
 
 if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from xcipher.query.forms import Number
+    from xcipher.vault.datasets import EncryptedArray
     from xcipher.vault.role import Role
 
 RATIO_DIGITS = 20
@@ -23,6 +26,7 @@ _EXACT_DIGITS = 400
 Column = Annotated[str | None, typer.Argument(help="Leave out for an array.", show_default=False)]
 Operand = Annotated[str, typer.Argument(help="A column.", show_default=False)]
 Population = Annotated[bool, typer.Option("--population", help="Divide by n, not by n-1.")]
+NoVerify = Annotated[bool, typer.Option("--no-verify", help="Take the servers' word, and move less.")]
 Output = Annotated[
     str | None,
     typer.Option("--output", "-o", metavar="RESULT", help="Write the answer encrypted, for `reveal`."),
@@ -41,25 +45,21 @@ def spell(value: Decimal | Fraction | int) -> str:
     return format(Decimal(value), "f")
 
 
-def _print_answer(answer: Any, as_json: bool) -> None:
-    if hasattr(answer, "shape"):
-        rows = answer.reshape(-1, answer.shape[-1] if answer.ndim > 1 and answer.size else 1).tolist()
-        cells = [[None if value is None else spell(value) for value in row] for row in rows]
-        if as_json:
-            print_json({"shape": answer.shape, "values": [cell for row in cells for cell in row]})
-        else:
-            print("".join(",".join(cell or "NULL" for cell in row) + "\n" for row in cells), end="")
-    elif as_json:  # As strings, since a JSON number would be read as a float.
-        exact = None if answer is None else str(answer) if isinstance(answer, Fraction) else spell(answer)
-        print_json({"value": None if answer is None else spell(answer), "exact": exact})
+def _print_number(number: "Number", facts: dict[str, object], as_json: bool) -> None:
+    if as_json:  # As strings, since a JSON number would be read as a float.
+        exact = None if number is None else str(number) if isinstance(number, Fraction) else spell(number)
+        print_json({"value": None if number is None else spell(number), "exact": exact, **facts})
     else:
-        print("NULL" if answer is None else spell(answer))
+        print("NULL" if number is None else spell(number))
 
 
-@contextmanager
-def _as_evaluator(vault: str, jobs: int | None, scheduler: str | None) -> Iterator["Role"]:
-    with as_anyone(vault, jobs, scheduler) as role:
-        yield role.evaluator() if hasattr(role, "evaluator") else role
+def _print_array(array: "NDArray[Any]", facts: dict[str, object], as_json: bool) -> None:
+    rows = array.reshape(-1, array.shape[-1] if array.ndim > 1 and array.size else 1).tolist()
+    cells = [[None if value is None else spell(value) for value in row] for row in rows]
+    if as_json:
+        print_json({"shape": array.shape, "values": [cell for row in cells for cell in row], **facts})
+    else:
+        print("".join(",".join(cell or "NULL" for cell in row) + "\n" for row in cells), end="")
 
 
 def _write_result(result: bytes, output: str, vault: str) -> dict[str, object]:
@@ -71,62 +71,76 @@ def _write_result(result: bytes, output: str, vault: str) -> dict[str, object]:
     return {"result": output, "bytes": len(result)}
 
 
-def _answer(
-    ask: Callable[["Role"], Any],
-    output: str | None,
-    vault: str,
-    jobs: int | None,
-    scheduler: str | None,
-    as_json: bool,
-) -> None:
-    with (_as_evaluator if output else as_owner)(vault, jobs, scheduler) as role:
-        answer = ask(role)
-    if not output:
-        _print_answer(answer, as_json)
-    elif (written := _write_result(answer, output, vault)) and as_json:
-        print_json(written)
+def _write_values(
+    role: "Role[Any, Any]", array: "EncryptedArray[Any, Any]", output: str, vault: str
+) -> dict[str, object]:
+    from xcipher.query.formula import Question
+
+    return _write_result(role.engine.result(Question("values", (array.expression.formula,))), output, vault)
+
+
+def _statistic(
+    kind: Literal["sum", "mean", "var", "dot", "cov"], name: str, columns: list[str | None], population: bool,
+    output: str | None, no_verify: bool, strict: bool,
+    vault: str, jobs: int | None, scheduler: str | None, as_json: bool,
+) -> None:  # fmt: skip
+    from xcipher.vault.datasets import statistic_of
+
+    question = statistic_of(kind, name, *columns, population=population)
+    if output:
+        with as_anyone(vault, jobs, scheduler) as role:
+            result = role.engine.result(question, verify=not no_verify, strict=strict)
+        if (written := _write_result(result, output, vault)) and as_json:
+            print_json(written)
+        return
+    with as_owner(vault, jobs, scheduler) as owner:
+        answer = owner.engine.answer(question, verify=not no_verify, strict=strict)
+    _print_number(answer.number, {"verified": answer.verified}, as_json)
 
 
 def sum_(
     name: Name, column: Column = None, output: Output = None,
+    no_verify: NoVerify = False, strict: Strict = False,
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The exact sum of a column."""
-    _answer(lambda role: role[name].sum(column), output, vault, jobs, scheduler, as_json)
+    _statistic("sum", name, [column], False, output, no_verify, strict, vault, jobs, scheduler, as_json)
 
 
 def mean(
     name: Name, column: Column = None, output: Output = None,
+    no_verify: NoVerify = False, strict: Strict = False,
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The mean of a column's values."""
-    _answer(lambda role: role[name].mean(column), output, vault, jobs, scheduler, as_json)
+    _statistic("mean", name, [column], False, output, no_verify, strict, vault, jobs, scheduler, as_json)
 
 
 def var(
     name: Name, column: Column = None, population: Population = False, output: Output = None,
+    no_verify: NoVerify = False, strict: Strict = False,
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The sample variance of a column's values."""
-    _answer(
-        lambda role: role[name].var(column, population=population), output, vault, jobs, scheduler, as_json
-    )
+    _statistic("var", name, [column], population, output, no_verify, strict, vault, jobs, scheduler, as_json)
 
 
 def dot(
     name: Name, a: Operand, b: Operand, output: Output = None,
+    no_verify: NoVerify = False, strict: Strict = False,
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The exact dot product of two columns."""
-    _answer(lambda role: role[name].dot(a, b), output, vault, jobs, scheduler, as_json)
+    _statistic("dot", name, [a, b], False, output, no_verify, strict, vault, jobs, scheduler, as_json)
 
 
 def cov(
     name: Name, a: Operand, b: Operand, population: Population = False, output: Output = None,
+    no_verify: NoVerify = False, strict: Strict = False,
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The sample covariance of two columns, over the rows that have both."""
-    _answer(lambda role: role[name].cov(a, b, population=population), output, vault, jobs, scheduler, as_json)
+    _statistic("cov", name, [a, b], population, output, no_verify, strict, vault, jobs, scheduler, as_json)
 
 
 def derive(
@@ -137,12 +151,11 @@ def derive(
     vault: VaultPath = "vault", jobs: Jobs = None, scheduler: Scheduler = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """Add a column to a table, computed from its other columns."""
-    with _as_evaluator(vault, jobs, scheduler) as evaluator:
-        table = evaluator[name]
-        column = table.derive(new, expression)
+    with as_anyone(vault, jobs, scheduler) as role:
+        column = (table := role[name]).derive(new, expression)
         if output:
-            _write_result(column.compute(), output, vault)
-    report_stored(table, as_json)
+            _write_values(role, column, output, vault)
+    report_stored(table.last_seen, as_json)
 
 
 def matmul(
@@ -157,31 +170,39 @@ def matmul(
         raise InputError(
             "say where the product goes: --name NAME stores it, and -o RESULT writes it to a file."
         )
-    with _as_evaluator(vault, jobs, scheduler) as evaluator:
-        product = evaluator[a] @ evaluator[b]
-        if isinstance(product, bytes):
+    with as_anyone(vault, jobs, scheduler) as role:
+        left, right = +role[a], +role[b]
+        if len(left.shape) == len(right.shape) == 1:
             raise InputError("both operands are vectors. Store one of them as a matrix of one row or column.")
+        product = left @ right
         stored = None if name is None else product.save(name, replace=replace)
         written = (
-            _write_result((product if stored is None else +stored).compute(), output, vault)
-            if output
-            else None
+            _write_values(role, product if stored is None else +stored, output, vault) if output else None
         )
     if stored is not None:
-        report_stored(stored, as_json)
+        report_stored(stored.last_seen, as_json)
     elif as_json:
         print_json(written)
 
 
 def reveal(
     result: Annotated[str, typer.Argument(help="A file that an evaluator wrote with -o.")],
+    strict: Strict = False,
     vault: VaultPath = "vault",
     as_json: Json = False,
 ) -> None:
     """Verify and decrypt an evaluator's result."""
     with as_owner(vault) as owner:
         try:
-            answer = owner.reveal(result)
+            answer = owner.examine(result, strict=strict)
         except IntegrityError as error:
-            raise InputError(str(error)) from None
-    _print_answer(answer, as_json)
+            raise InputError(error.message) from None
+    facts = {
+        "verified": answer.verified,
+        "stale": answer.stale,
+        **(asdict(answer.provenance) if answer.provenance else {}),
+    }
+    if answer.array is None:
+        _print_number(answer.number, facts, as_json)
+    else:
+        _print_array(answer.array, facts, as_json)

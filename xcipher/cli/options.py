@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -29,13 +29,23 @@ Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 ]
 Replace = Annotated[bool, typer.Option("--replace", help="Replace a dataset of that name.")]
+AllowDegraded = Annotated[bool, typer.Option("--allow-degraded", help="Go on without up to two servers.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Refuse an answer that is stale or not verified.")]
 
 
-def ask_passphrase(prompt: str = "Passphrase: ") -> str | None:
+def parse_stores(given: list[str] | None, flag: str) -> dict[int, str]:
+    stores: dict[int, str] = {}
+    for item in given or ():
+        index, _, url = item.partition("=")
+        if not (index.isascii() and index.isdecimal() and len(index) < 4 and url) or int(index) in stores:
+            raise InputError(f"{flag} takes INDEX=URL, such as 1=/mnt/new, once for each server.")
+        stores[int(index)] = url
+    return stores
+
+
+def ask_passphrase(prompt: str = "Passphrase: ", variable: str = PASSPHRASE_VARIABLE) -> str | None:
     try:
-        return os.environ.get(PASSPHRASE_VARIABLE) or (
-            getpass.getpass(prompt) if sys.stdin.isatty() else None
-        )
+        return os.environ.get(variable) or (getpass.getpass(prompt) if sys.stdin.isatty() else None)
     except EOFError:
         return None
 
@@ -66,7 +76,9 @@ def as_owner(
 
 
 @contextmanager
-def as_anyone(vault: str, jobs: int | None = None, scheduler: str | None = None) -> Iterator["Role"]:
+def as_anyone(
+    vault: str, jobs: int | None = None, scheduler: str | None = None
+) -> Iterator["Role[Any, Any]"]:
     """The owner where owner/ is at hand, since it remembers versions and can restore evaluator/."""
     if has_owner(vault):
         with as_owner(vault, jobs, scheduler) as owner:
@@ -84,6 +96,6 @@ def _workers(scheduler: str | None) -> Iterator[object]:
         if scheduler is None:
             yield None
         else:
-            from xcipher.vault.cluster import connect
+            from xcipher.execute.cluster import connect
 
             yield stack.enter_context(connect(scheduler))

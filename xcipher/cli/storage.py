@@ -1,8 +1,9 @@
-"""init, put, get, ls, rm and refresh."""
+"""init, put, get, ls, rm, refresh and passphrase."""
 
 import csv
 import os
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, cast
 
@@ -11,6 +12,7 @@ import typer
 from xcipher.cli import reading
 from xcipher.cli.options import (
     PASSPHRASE_VARIABLE,
+    AllowDegraded,
     Jobs,
     Json,
     Name,
@@ -25,9 +27,9 @@ from xcipher.errors import InputError, UnrecoverableError
 from xcipher.table.options import ReadOptions
 
 if TYPE_CHECKING:
-    from xcipher.vault.dataset import Dataset
+    from xcipher.vault.datasets import Summary
 
-AllowDegraded = Annotated[bool, typer.Option("--allow-degraded", help="Go on without up to two servers.")]
+NEW_PASSPHRASE_VARIABLE = "XCIPHER_NEW_PASSPHRASE"
 Order = Annotated[
     str | None,
     typer.Option(help="How to flatten an array: row-major, column-major, z-order, hilbert or tiled."),
@@ -41,12 +43,12 @@ Operand = Annotated[
 ]
 
 
-def _new_passphrase() -> str:
-    passphrase = ask_passphrase("New passphrase: ")
+def _new_passphrase(variable: str = PASSPHRASE_VARIABLE) -> str:
+    passphrase = ask_passphrase("New passphrase: ", variable)
     if not passphrase:
-        raise InputError(f"--passphrase needs one typed at a terminal, or given in ${PASSPHRASE_VARIABLE}.")
-    if passphrase != ask_passphrase("Once more: "):
-        raise InputError("the two passphrases differ. No vault was made.")
+        raise InputError(f"a new passphrase is typed at a terminal, or given in ${variable}.")
+    if passphrase != ask_passphrase("Once more: ", variable):
+        raise InputError("the two passphrases differ. Nothing was changed.")
     return passphrase
 
 
@@ -84,27 +86,28 @@ def init(
         + (
             "Keep the passphrase too."
             if secret
-            else "The secret key has no passphrase; `init --passphrase` sets one."
+            else "The secret key has no passphrase; `xcipher passphrase` sets one."
         )
     )
     if as_json:
         print_json(made)
 
 
-def _facts(dataset: "Dataset") -> dict[str, Any]:
-    return {key: getattr(dataset, key) for key in ("name", "kind", "shape", "columns", "stored_bytes")}
+def _facts(summary: "Summary") -> dict[str, Any]:
+    if summary.error:
+        return {"name": summary.name, "error": summary.error}
+    return {key: value for key, value in asdict(summary).items() if value is not None}
 
 
-def _extent(facts: dict[str, Any]) -> str:
-    return " × ".join(f"{size:,}" for size in facts["shape"]) + (" bytes" if facts["kind"] == "raw" else "")
+def _extent(summary: "Summary") -> str:
+    return " × ".join(f"{size:,}" for size in summary.shape) + (" bytes" if summary.kind == "raw" else "")
 
 
-def report_stored(dataset: "Dataset", as_json: bool) -> None:
-    facts = _facts(dataset)
-    size = human_size(facts["stored_bytes"])
-    say(f'Stored "{dataset.name}": {facts["kind"]}, {_extent(facts)}, {size} on the servers.')
+def report_stored(summary: "Summary", as_json: bool, verb: str = "Stored") -> None:
+    size = human_size(summary.stored_bytes)
+    say(f'{verb} "{summary.name}": {summary.kind}, {_extent(summary)}, {size} on the servers.')
     if as_json:
-        print_json(facts)
+        print_json(_facts(summary))
 
 
 def put(
@@ -161,7 +164,7 @@ def put(
             order=order,
             operand=operand,
         )
-    report_stored(dataset, as_json)
+    report_stored(dataset.last_seen, as_json)
 
 
 def get(
@@ -191,22 +194,21 @@ def get(
 
 def ls(vault: VaultPath = "vault", as_json: Json = False) -> None:
     """List the datasets."""
-    listed, rows = [], []
     with as_anyone(vault) as role:
-        for name in role.names():
-            try:
-                listed.append(facts := _facts(role[name]))
-                rows.append([name, facts["kind"], _extent(facts), human_size(facts["stored_bytes"])])
-            except UnrecoverableError as error:
-                listed.append({"name": name, "error": str(error)})
-                rows.append([name, "unreadable; see `xcipher status`", "", ""])
+        listed = role.summaries()
+    rows = [
+        [each.name, "unreadable; see `xcipher status`", "", ""]
+        if each.error
+        else [each.name, each.kind, _extent(each), human_size(each.stored_bytes)]
+        for each in listed
+    ]
     if as_json:
-        print_json(listed)
+        print_json(list(map(_facts, listed)))
     elif rows:
         print_table(["name", "kind", "shape", "stored"], rows)
     else:
         say("The vault is empty. `xcipher put FILE` stores a dataset.")
-    if any("error" in facts for facts in listed):
+    if any(each.error for each in listed):
         raise typer.Exit(UnrecoverableError.exit_code)
 
 
@@ -222,10 +224,31 @@ def refresh(
     allow_degraded: AllowDegraded = False,
     order: Order = None,
     operand: Operand = None,
+    narrow: Annotated[
+        bool,
+        typer.Option(
+            "--narrow",
+            help="Shrink a separate evaluator's results to their real width, which it then learns.",
+        ),
+    ] = False,
     vault: VaultPath = "vault",
     jobs: Jobs = None,
 ) -> None:
-    """Encrypt anew, which restores the noise budget and the depth."""
+    """Encrypt anew in the newest format, which restores the noise budget and the depth."""
     with as_owner(vault, jobs) as owner:
-        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand)
+        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand, narrow=narrow)
     say("Refreshed " + ("every dataset." if name is None else f'"{name}".'))
+
+
+def passphrase(
+    remove: Annotated[bool, typer.Option("--remove", help="Keep the secret key unlocked.")] = False,
+    vault: VaultPath = "vault",
+    as_json: Json = False,
+) -> None:
+    """Set, change or remove the secret key's passphrase."""
+    with as_owner(vault) as owner:
+        _ = owner.engine.keys  # The present passphrase is asked for first.
+        owner.set_passphrase(None if remove else _new_passphrase(NEW_PASSPHRASE_VARIABLE))
+    say(f"The secret key is {'unlocked' if remove else 'locked'}. Older backups of owner/ are as they were.")
+    if as_json:
+        print_json({"locked": not remove})

@@ -13,8 +13,8 @@ from typing import Any
 
 from xcipher.demo.cluster import ServerProcess
 from xcipher.errors import InputError, IntegrityError
+from xcipher.repository.report import Report
 from xcipher.table import ReadOptions, Source, TableSchema, open_source, read_dataset
-from xcipher.vault.health import Report
 from xcipher.vault.owner import Vault
 from xcipher.vault.role import Evaluator
 

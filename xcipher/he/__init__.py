@@ -13,13 +13,10 @@ from xcipher.he.noise import Noise, NoiseModel
 from xcipher.he.parameters import Parameters, candidates
 from xcipher.he.ring import Polys
 
-Evaluator = Arithmetic
-
 __all__ = [
     "Arithmetic",
     "Ciphertext",
     "Decryptor",
-    "Evaluator",
     "KeySource",
     "Noise",
     "NoiseError",

@@ -29,7 +29,7 @@ class Decryptor:
         if polys is None or not _belong_together(parameters, *polys):
             raise WrongKeyError("wrong key: the secret key does not belong to this public key.")
         self.parameters = parameters
-        self.arithmetic = self.evaluator = Arithmetic(parameters, {PUBLIC: public_key}.get, backend)
+        self.arithmetic = Arithmetic(parameters, {PUBLIC: public_key}.get, backend)
         self._keys, self._backend_name = (secret_key, public_key), backend
         self._secret = polys[0][: parameters.levels].copy()
 

@@ -1,4 +1,4 @@
-"""An encrypted array on n servers: the column layout and the cell layout, behind one interface."""
+"""An array on n servers. Start at `Layout`, which places values in ciphertexts; `codecs` turns stripes into bytes."""
 
 from xcipher.layout.base import Layout, OpenStripe, Shard
 from xcipher.layout.cell import CellLayout

@@ -8,16 +8,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xcipher.he import Ciphertext, Decryptor, Evaluator, Noise, NoiseModel, Parameters, Slots, wire
+from xcipher.he import Arithmetic, Ciphertext, Decryptor, Noise, NoiseModel, Parameters, Slots, wire
 from xcipher.xcode import XCode
 
-Shard = NDArray[np.uint64]
-"""The residues of a server's ciphertexts, one ciphertext a row."""
+Shard = NDArray[Any]
+"""One server's cells of a stripe, a cell to a row. A layout takes and gives them as 64-bit residues."""
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,16 @@ class OpenStripe:
     """A stripe's ciphertexts, parsed on demand."""
 
     block: Callable[[int], Ciphertext]
-    parity: Callable[[], list[Ciphertext]]
-    """Ciphertexts whose parity slots, each a sum of up to n-2 values, add up to the stripe's total."""
+    parity: Callable[[], list[Ciphertext]] = list
+    """In the column layout, ciphertexts whose parity slots, each a sum of n-2 values, add up to the total."""
 
 
 @dataclass(frozen=True)
 class Layout(ABC):
-    """Throughout, `length` is the number of values in one stripe, and `noise` bounds its blocks."""
+    """Where an array's values and their parity lie among the ciphertexts of n servers.
+
+    Throughout, `length` is the number of values in one stripe, and `noise` bounds its blocks.
+    """
 
     n: int
     parameters: Parameters
@@ -96,7 +99,7 @@ class Layout(ABC):
     @abstractmethod
     def rebuild(
         self,
-        evaluator: Evaluator,
+        arithmetic: Arithmetic,
         shards: Mapping[int, Shard],
         wanted: Collection[int],
         length: int,
@@ -109,12 +112,12 @@ class Layout(ABC):
 
     @abstractmethod
     def open(
-        self, evaluator: Evaluator, shards: Mapping[int, Shard], length: int, noise: Noise
+        self, arithmetic: Arithmetic, shards: Mapping[int, Shard], length: int, noise: Noise
     ) -> OpenStripe:
         """Rebuilds in memory what is missing from `shards`."""
 
     @abstractmethod
-    def add_parity(self, evaluator: Evaluator, blocks: Sequence[Ciphertext]) -> tuple[list[Shard], Noise]:
+    def add_parity(self, arithmetic: Arithmetic, blocks: Sequence[Ciphertext]) -> tuple[list[Shard], Noise]:
         """Make a stripe from computed blocks. A rehearsal returns the noise and no shards."""
 
     @property
@@ -135,24 +138,31 @@ class Layout(ABC):
         """The rotation steps that need a key."""
         return (tuple(self.stride << bit for bit in range(self.m.bit_length() - 1)),)
 
-    def fold(self, evaluator: Evaluator, a: Ciphertext, width: int) -> Ciphertext:
+    def fold(self, arithmetic: Arithmetic, a: Ciphertext, width: int) -> Ciphertext:
         """Add each run of `width` slots, `stride` apart, into its first: O(log width) rotations.
 
         Algorithm 3, corrected to follow the binary digits of `width`, so that none is dropped.
         """
         windows = [a]  # windows[bit] sums 2**bit slots
         for bit in range(width.bit_length() - 1):
-            windows.append(evaluator.add(windows[-1], evaluator.rotate(windows[-1], self.stride << bit)))
+            windows.append(arithmetic.add(windows[-1], arithmetic.rotate(windows[-1], self.stride << bit)))
         total = windows.pop()
         for bit, window in enumerate(windows):
             if width >> bit & 1:
-                total = evaluator.add(window, evaluator.rotate(total, self.stride << bit))
+                total = arithmetic.add(window, arithmetic.rotate(total, self.stride << bit))
         return total
 
     def folded_slots(self, width: int, from_parity: bool) -> NDArray[np.intp]:
         """The slots that add up to the total after `fold`. `width` divides `m`."""
         halves = np.array([0, self.parameters.slots // 2])
         starts = np.add.outer(halves, np.arange(0, self.m, width) * self.stride)
+        return np.ravel(np.add.outer(starts, self.summed_offsets(from_parity)))
+
+    def whole_folds(self, width: int, from_parity: bool) -> NDArray[np.intp]:
+        """Every slot that holds a sum of `width` values after `fold`, and so obeys the bound on such sums."""
+        halves = np.array([0, self.parameters.slots // 2])
+        runs = self.m if self.stride == 1 else self.m - width + 1  # Other strides leave a gap at the end.
+        starts = np.add.outer(halves, np.arange(runs) * self.stride)
         return np.ravel(np.add.outer(starts, self.summed_offsets(from_parity)))
 
     def repairs_left(self, noise: Noise) -> int | None:
@@ -164,11 +174,11 @@ class Layout(ABC):
             count += 1
         return count
 
-    def load(self, evaluator: Evaluator, residues: wire.Residues, noise: Noise) -> Ciphertext:
-        return evaluator.load(wire.from_residues(self.parameters, residues), noise)
+    def load(self, arithmetic: Arithmetic, residues: wire.Residues, noise: Noise) -> Ciphertext:
+        return arithmetic.load(wire.from_residues(self.parameters, residues), noise)
 
-    def dump(self, evaluator: Evaluator, a: Ciphertext) -> wire.Residues:
-        return wire.to_residues(evaluator.dump(a))
+    def dump(self, arithmetic: Arithmetic, a: Ciphertext) -> wire.Residues:
+        return wire.to_residues(arithmetic.dump(a))
 
     def blank_shard(self, column: int, length: int) -> Shard:
         return np.empty((self.count_cells(column, length), self.parameters.residues), np.uint64)

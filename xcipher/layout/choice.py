@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from xcipher.errors import InputError
-from xcipher.he import Evaluator, NoiseError, candidates
+from xcipher.he import Arithmetic, NoiseError, candidates
 from xcipher.layout.base import Layout
 from xcipher.layout.cell import CellLayout
 from xcipher.layout.column import ColumnLayout
@@ -18,7 +18,7 @@ _SPARE_BITS = 24  # left after the deepest product, for scalar factors and total
 
 
 def _suffices(layout: Layout, depth: int) -> bool:
-    rehearsal = Evaluator(layout.parameters, keys=None)
+    rehearsal = Arithmetic(layout.parameters, keys=None)
     power = rehearsal.placeholder()
     try:
         for _ in range(depth):

@@ -12,7 +12,7 @@ from operator import or_
 
 import numpy as np
 
-from xcipher.he import Ciphertext, Decryptor, Evaluator, Noise, Plaintext, Slots
+from xcipher.he import Arithmetic, Ciphertext, Decryptor, Noise, Plaintext, Slots
 from xcipher.layout.base import Layout, OpenStripe, Shard
 from xcipher.xcode import Cell, Plan, Sum, encoding_plan, flatten, recovery_plan, run_plan
 
@@ -21,11 +21,13 @@ Pattern = tuple[int, ...]
 
 
 @lru_cache(maxsize=512)
-def _encoded_mask(layout: "ColumnLayout", evaluator: Evaluator, pattern: Pattern) -> Plaintext:
-    return evaluator.encode(layout.stack(np.tile(pattern, (2 * layout.m, 1))), mask=True)
+def _encoded_mask(layout: "ColumnLayout", arithmetic: Arithmetic, pattern: Pattern) -> Plaintext:
+    return arithmetic.encode(layout.stack(np.tile(pattern, (2 * layout.m, 1))), mask=True)
 
 
 class ColumnLayout(Layout):
+    """Each server holds one ciphertext of a stripe, with data and parity side by side in its slots."""
+
     name = "column"
     exact_repair = False
 
@@ -91,16 +93,16 @@ class ColumnLayout(Layout):
     def addends(self, values: Slots, column: int) -> list[list[Slots]]:
         return [[self.encode(values)[column]]]
 
-    def _shard(self, evaluator: Evaluator, a: Ciphertext) -> Shard:
-        return self.dump(evaluator, a)[np.newaxis]
+    def _shard(self, arithmetic: Arithmetic, a: Ciphertext) -> Shard:
+        return self.dump(arithmetic, a)[np.newaxis]
 
     def _load_all(
-        self, evaluator: Evaluator, shards: Mapping[int, Shard], noise: Noise
+        self, arithmetic: Arithmetic, shards: Mapping[int, Shard], noise: Noise
     ) -> dict[int, Ciphertext]:
-        return {column: self.load(evaluator, shard[0], noise) for column, shard in shards.items()}
+        return {column: self.load(arithmetic, shard[0], noise) for column, shard in shards.items()}
 
     def encrypt(self, owner: Decryptor, values: Slots) -> list[Shard]:
-        return [self._shard(owner.evaluator, owner.encrypt(slots)) for slots in self.encode(values)]
+        return [self._shard(owner.arithmetic, owner.encrypt(slots)) for slots in self.encode(values)]
 
     def decrypt(self, owner: Decryptor, shards: Mapping[int, Shard], length: int, noise: Noise) -> Slots:
         occupied = range(self.count_blocks(length))
@@ -108,18 +110,18 @@ class ColumnLayout(Layout):
             shards, plan = {column: shards[column] for column in occupied}, Plan()
         else:
             plan = recovery_plan(self.code, set(range(self.n)) - set(shards))
-        loaded = self._load_all(owner.evaluator, shards, noise)
+        loaded = self._load_all(owner.arithmetic, shards, noise)
         columns = self._run_in_clear(plan, {j: self.unstack(owner.decrypt(a)) for j, a in loaded.items()})
         return np.concatenate([self.block_values(columns[column]) for column in occupied])[:length]
 
-    def masked(self, evaluator: Evaluator, a: Ciphertext, pattern: Sequence[int]) -> Ciphertext:
+    def masked(self, arithmetic: Arithmetic, a: Ciphertext, pattern: Sequence[int]) -> Ciphertext:
         """Multiply each row of every block by its weight."""
-        if evaluator.rehearsal:
-            return evaluator.multiply_plain(a, Plaintext(None, self.model.mask))
-        return evaluator.multiply_plain(a, _encoded_mask(self, evaluator, tuple(pattern)))
+        if arithmetic.rehearsal:
+            return arithmetic.multiply_plain(a, Plaintext(None, self.model.mask))
+        return arithmetic.multiply_plain(a, _encoded_mask(self, arithmetic, tuple(pattern)))
 
     def _apply(
-        self, evaluator: Evaluator, sums: Mapping[Cell, Sum], columns: Mapping[int, Ciphertext], target: int
+        self, arithmetic: Arithmetic, sums: Mapping[Cell, Sum], columns: Mapping[int, Ciphertext], target: int
     ) -> Ciphertext:
         """Compute column `target` of a linear map. Columns absent from `columns` are zero."""
         masks: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(lambda: [0] * self.n))
@@ -129,41 +131,41 @@ class ColumnLayout(Layout):
                     masks[source.row - row][source.column][source.row] = weight
 
         def terms(distance: int) -> list[Ciphertext]:
-            return [self.masked(evaluator, columns[j], pattern) for j, pattern in masks[distance].items()]
+            return [self.masked(arithmetic, columns[j], pattern) for j, pattern in masks[distance].items()]
 
         parts = terms(0)
         for step in (1, -1):
             pending: list[Ciphertext] = []
             for distance in range(step * (self.n - 1), 0, -step):
                 if pending := pending + terms(distance):
-                    pending = [evaluator.rotate(reduce(evaluator.add, pending), step)]
+                    pending = [arithmetic.rotate(reduce(arithmetic.add, pending), step)]
             parts += pending
-        return reduce(evaluator.add, parts)
+        return reduce(arithmetic.add, parts)
 
     def recover(
-        self, evaluator: Evaluator, columns: Mapping[int, Ciphertext], wanted: Collection[int]
+        self, arithmetic: Arithmetic, columns: Mapping[int, Ciphertext], wanted: Collection[int]
     ) -> dict[int, Ciphertext]:
         """One mask deep, for one lost column or two."""
         sums = flatten(recovery_plan(self.code, set(range(self.n)) - set(columns)))
-        return {target: self._apply(evaluator, sums, columns, target) for target in wanted}
+        return {target: self._apply(arithmetic, sums, columns, target) for target in wanted}
 
-    def refresh_parity(self, evaluator: Evaluator, blocks: Sequence[Ciphertext]) -> list[Ciphertext]:
+    def refresh_parity(self, arithmetic: Arithmetic, blocks: Sequence[Ciphertext]) -> list[Ciphertext]:
         """Keep the data rows and recompute the parity rows, as a product needs. One mask deep."""
-        columns = dict(enumerate(map(evaluator.relinearize, blocks)))
+        columns = dict(enumerate(map(arithmetic.relinearize, blocks)))
         data = {Cell(row, j): {Cell(row, j): 1} for row in range(self.n - 2) for j in range(self.n)}
         sums = data | flatten(encoding_plan(self.code))
-        return [self._apply(evaluator, sums, columns, target) for target in range(self.n)]
+        return [self._apply(arithmetic, sums, columns, target) for target in range(self.n)]
 
     def rebuild(
         self,
-        evaluator: Evaluator,
+        arithmetic: Arithmetic,
         shards: Mapping[int, Shard],
         wanted: Collection[int],
         length: int,
         noise: Noise,
     ) -> dict[int, Shard]:
-        rebuilt = self.recover(evaluator, self._load_all(evaluator, shards, noise), wanted)
-        return {column: self._shard(evaluator, a) for column, a in rebuilt.items()}
+        rebuilt = self.recover(arithmetic, self._load_all(arithmetic, shards, noise), wanted)
+        return {column: self._shard(arithmetic, a) for column, a in rebuilt.items()}
 
     def noise_after_rebuild(self, noise: Noise) -> Noise:
         """The worst case over all losses, so that every repair counts alike."""
@@ -172,17 +174,17 @@ class ColumnLayout(Layout):
         return term.times((self.n - 1) * distances) + self.model.key_switch.times(distances)
 
     def open(
-        self, evaluator: Evaluator, shards: Mapping[int, Shard], length: int, noise: Noise
+        self, arithmetic: Arithmetic, shards: Mapping[int, Shard], length: int, noise: Noise
     ) -> OpenStripe:
-        survivors = self._load_all(evaluator, shards, noise)
+        survivors = self._load_all(arithmetic, shards, noise)
 
         @cache
         def column(index: int) -> Ciphertext:
-            return survivors.get(index) or self.recover(evaluator, survivors, [index])[index]
+            return survivors.get(index) or self.recover(arithmetic, survivors, [index])[index]
 
         return OpenStripe(column, parity=lambda: [column(index) for index in range(self.n)])
 
-    def add_parity(self, evaluator: Evaluator, blocks: Sequence[Ciphertext]) -> tuple[list[Shard], Noise]:
-        columns = self.refresh_parity(evaluator, blocks)
+    def add_parity(self, arithmetic: Arithmetic, blocks: Sequence[Ciphertext]) -> tuple[list[Shard], Noise]:
+        columns = self.refresh_parity(arithmetic, blocks)
         noise = reduce(or_, (a.noise for a in columns))
-        return [] if evaluator.rehearsal else [self._shard(evaluator, a) for a in columns], noise
+        return [] if arithmetic.rehearsal else [self._shard(arithmetic, a) for a in columns], noise

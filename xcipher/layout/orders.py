@@ -1,5 +1,6 @@
 """Ways to flatten a matrix into an array's positions (paper, figure 5 and section 3.3)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +76,7 @@ class Arrangement:
         return np.argsort(np.argsort(ranks))
 
     def operand_block(self, matrix: Slots, index: int) -> Slots:
+        """One block of the permuted copies."""
         i, j = np.ogrid[: self.tile[0], : self.tile[1]]
         tile = np.zeros(self.tile, np.int64)
         if self.order == "left":
@@ -88,6 +90,16 @@ class Arrangement:
             j = j[:, : part.shape[1]]
             tile[:, : part.shape[1]] = part[(i + j + k) % self.rows, j]
         return np.pad(tile.ravel(), (0, self.block_size - tile.size))
+
+    def ones(self, index: int) -> Slots:
+        """One block of the matrix that is 1 everywhere. Padding is 0."""
+        if self.order in OPERANDS:
+            return self.operand_block(np.broadcast_to(np.int64(1), (self.rows, self.columns)), index)
+        if self.order != "tiled":
+            return np.ones(min(self.block_size, self.length - index * self.block_size), np.int64)
+        (down, across), tile = divmod(index, self.tiles[1]), np.zeros(self.tile, np.int64)
+        tile[: self.rows - down * self.tile[0], : self.columns - across * self.tile[1]] = 1
+        return tile.ravel()
 
     def flatten(self, matrix: Slots) -> Slots:
         if self.order == "row-major":
@@ -103,3 +115,11 @@ class Arrangement:
     def restore(self, flat: Slots) -> Slots:
         """The elements in row-major order."""
         return flat if self.order == "row-major" else flat[self._positions()]
+
+
+def arrange(order: str, shape: tuple[int, ...], block_size: int) -> Arrangement:
+    """Leading axes count as rows. A vector is a column, except on the left of a product."""
+    if len(shape) < 2:
+        size = math.prod(shape)
+        return Arrangement(order, *((1, size) if order == "left" else (size, 1)), block_size)
+    return Arrangement(order, math.prod(shape[:-1]), shape[-1], block_size)

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import reduce
 
-from xcipher.he import Ciphertext, Evaluator
+from xcipher.he import Arithmetic, Ciphertext
 from xcipher.layout.column import ColumnLayout
 from xcipher.xcode import Cell, Step
 
@@ -20,14 +20,14 @@ def rotation_steps(n: int) -> tuple[int, ...]:
 
 
 def _move_rows(
-    layout: ColumnLayout, evaluator: Evaluator, a: Ciphertext, moves: Mapping[int, int]
+    layout: ColumnLayout, arithmetic: Arithmetic, a: Ciphertext, moves: Mapping[int, int]
 ) -> Ciphertext:
     """Move rows within every block and clear the rest. A plain rotation would cross into the next block."""
     masks: dict[int, list[int]] = defaultdict(lambda: [0] * layout.n)
     for source, target in moves.items():
         masks[source - target][source] = 1
-    parts = (evaluator.rotate(layout.masked(evaluator, a, mask), step) for step, mask in masks.items())
-    return reduce(evaluator.add, parts)
+    parts = (arithmetic.rotate(layout.masked(arithmetic, a, mask), step) for step, mask in masks.items())
+    return reduce(arithmetic.add, parts)
 
 
 def _rotated_row(n: int, cell: Cell, slope: int) -> int:
@@ -41,43 +41,43 @@ def _aligned_row(n: int, cell: Cell, slope: int) -> int:
 
 
 def rot_cols(
-    layout: ColumnLayout, evaluator: Evaluator, columns: Mapping[int, Ciphertext], slope: int
+    layout: ColumnLayout, arithmetic: Arithmetic, columns: Mapping[int, Ciphertext], slope: int
 ) -> dict[int, Ciphertext]:
     """Algorithm 1: turn each column so that the diagonals of this slope become rows."""
     n = layout.n
     return {
-        j: _move_rows(layout, evaluator, a, {row: _rotated_row(n, Cell(row, j), slope) for row in range(n)})
+        j: _move_rows(layout, arithmetic, a, {row: _rotated_row(n, Cell(row, j), slope) for row in range(n)})
         for j, a in columns.items()
     }
 
 
 def _align(
-    layout: ColumnLayout, evaluator: Evaluator, columns: Mapping[int, Ciphertext], slope: int
+    layout: ColumnLayout, arithmetic: Arithmetic, columns: Mapping[int, Ciphertext], slope: int
 ) -> dict[int, Ciphertext]:
-    n, rotated = layout.n, rot_cols(layout, evaluator, columns, slope)
+    n, rotated = layout.n, rot_cols(layout, arithmetic, columns, slope)
     if slope == +1:
         return rotated
     cells = {j: [Cell(row, j) for row in range(n) if row != n - 2] for j in rotated}
     return {
         j: _move_rows(
-            layout, evaluator, a, {_rotated_row(n, c, -1): _aligned_row(n, c, -1) for c in cells[j]}
+            layout, arithmetic, a, {_rotated_row(n, c, -1): _aligned_row(n, c, -1) for c in cells[j]}
         )
         for j, a in rotated.items()
     }
 
 
 def recover_stepwise(
-    layout: ColumnLayout, evaluator: Evaluator, survivors: Mapping[int, Ciphertext]
+    layout: ColumnLayout, arithmetic: Arithmetic, survivors: Mapping[int, Ciphertext]
 ) -> dict[int, Ciphertext]:
     """Algorithm 2 and its two-column form: alternate the slopes, solving every row that has one unknown."""
     n = layout.n
     lost = [j for j in range(n) if j not in survivors]
     unknown = {Cell(row, j) for row in range(n) for j in lost}
-    aligned = {slope: _align(layout, evaluator, survivors, slope) for slope in SLOPES}
+    aligned = {slope: _align(layout, arithmetic, survivors, slope) for slope in SLOPES}
     recovered: dict[int, Ciphertext] = {}
 
     def include(state: dict[int, Ciphertext], j: int, part: Ciphertext) -> None:
-        state[j] = evaluator.add(state[j], part) if j in state else part
+        state[j] = arithmetic.add(state[j], part) if j in state else part
 
     def solve(steps: list[Step], slope: int) -> Ciphertext:
         masks: dict[int, list[int]] = defaultdict(lambda: [0] * n)
@@ -85,7 +85,7 @@ def recover_stepwise(
             for sign, cells in ((+1, step.added), (-1, step.subtracted)):
                 for cell in cells:
                     masks[cell.column][_aligned_row(n, cell, slope)] = sign
-        return reduce(evaluator.add, (layout.masked(evaluator, aligned[slope][j], masks[j]) for j in masks))
+        return reduce(arithmetic.add, (layout.masked(arithmetic, aligned[slope][j], masks[j]) for j in masks))
 
     slope = +1
     while unknown:
@@ -98,9 +98,9 @@ def recover_stepwise(
         for j, part in [(j, solve(steps, slope)) for j, steps in solvable.items()]:
             rows = {_aligned_row(n, step.target, slope): step.target for step in solvable[j]}
             unknown -= set(rows.values())
-            include(recovered, j, _move_rows(layout, evaluator, part, {r: c.row for r, c in rows.items()}))
+            include(recovered, j, _move_rows(layout, arithmetic, part, {r: c.row for r, c in rows.items()}))
             # A data cell also lies on a diagonal of the other slope, which the next round needs.
             if crossing := {r: _aligned_row(n, c, -slope) for r, c in rows.items() if c.row < n - 2}:
-                include(aligned[-slope], j, _move_rows(layout, evaluator, part, crossing))
+                include(aligned[-slope], j, _move_rows(layout, arithmetic, part, crossing))
         slope = -slope
     return recovered

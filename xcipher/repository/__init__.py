@@ -1,1 +1,1 @@
-"""Where bytes live: stores, the shard and manifest formats, and the order of writes."""
+"""Datasets on a vault's servers. Start at `Snapshot` for reading, and at `transaction` for writing."""

@@ -1,66 +1,105 @@
-"""What a role remembers of each dataset, so that servers can neither roll it back nor forget it unnoticed."""
+"""What a role remembers of each dataset, so that nobody can roll it back, forget it or take it over unnoticed."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from xcipher.errors import IntegrityError
 from xcipher.files import write_file
 from xcipher.framing import Format
-from xcipher.repository.manifest import Rank, rank_of
+from xcipher.repository.names import Rank
+from xcipher.repository.released import Pin
 
-LEDGER = Format(b"XCLG", "ledger", checksummed=True)
+LEDGER = Format(b"XCLG", "ledger", version=2, checksummed=True)
+LEDGER_FILE = "versions.json"
 
 
 @dataclass(frozen=True)
 class Record:
-    """`unfinished` maps attempts that may have been cut short to what each meant to do.
+    """The newest version `seen` of a dataset, and the newest that the owner `owned`.
 
-    A `void` attempt has had its shards cleared, so its manifest must be ignored should it ever turn up.
+    `unfinished` maps this folder's attempts that have not ended to what each meant to do. `own` has the fingerprints
+    of the arrays that were computed beside the owner's key. `pin` and `void`, the attempts whose shards were
+    cleared, concern format 1.
     """
 
     name: str
-    seen: Rank = (0, 0)
+    seen: Rank = field(default_factory=Rank)
     deleted: bool = False
+    owned: Rank = field(default_factory=Rank)
     unfinished: dict[str, str] = field(default_factory=dict)
+    own: tuple[str, ...] = ()
+    pin: Pin | None = None
     void: tuple[str, ...] = ()
 
-    def merged(self, other: "Record") -> "Record":
-        void = tuple(sorted({*self.void, *other.void}))
-        unfinished = {
-            a: intent for a, intent in (self.unfinished | other.unfinished).items() if a not in void
-        }
-        return replace(max(self, other, key=lambda record: record.seen), unfinished=unfinished, void=void)
+    def merged(self, trusted: "Record") -> "Record":
+        return replace(
+            max(trusted, self, key=lambda record: record.seen),
+            owned=max(self.owned, trusted.owned),
+            unfinished=self.unfinished | trusted.unfinished,
+            own=trusted.own,
+            pin=trusted.pin or self.pin,
+            void=tuple(sorted({*self.void, *trusted.void})),
+        )
 
-    def ranks(self) -> list[Rank]:
-        return [self.seen, *map(rank_of, (*self.unfinished, *self.void))]
+
+@dataclass(frozen=True)
+class _ReleasedRecord:
+    name: str
+    seen: tuple[int, int]
+    deleted: bool
+    unfinished: dict[str, str]
+    void: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class _File:
-    datasets: dict[str, Record]
+    records: dict[str, Record] = field(default_factory=dict)
+    datasets: dict[str, _ReleasedRecord] = field(default_factory=dict)
+    """All that version 1 of the file has."""
 
 
 def _read(path: Path) -> dict[str, Record]:
     try:
-        return LEDGER.load(_File, path.read_bytes(), str(path)).datasets
+        file = LEDGER.load(_File, path.read_bytes(), str(path)) if path.exists() else _File()
     except IntegrityError as error:
         raise IntegrityError(
             f"{error}\nDelete it to go on; the versions that the servers hold are then trusted."
         ) from None
+    return file.records | {
+        dataset: Record(old.name, Rank(0, *old.seen), old.deleted, unfinished=old.unfinished, void=old.void)
+        for dataset, old in file.datasets.items()
+    }
 
 
 class Ledger:
-    """The merger of one file per role at hand. Every change is written to all of them."""
+    """The records in the role folders at hand, merged. The last folder is the most trusted."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
-        self._paths = paths
+    def __init__(self, folders: Sequence[Path]) -> None:
+        self._paths = [folder / LEDGER_FILE for folder in folders]
+        self._changed = False
         self.records: dict[str, Record] = {}
-        for path in filter(Path.exists, paths):
-            for dataset, record in _read(path).items():
-                self.records[dataset] = record.merged(self.records.get(dataset, record))
-
-    def save(self, dataset: str, record: Record) -> None:
-        self.records[dataset] = record
         for path in self._paths:
-            write_file(path, LEDGER.dump(_File(self.records)), 0o600)
+            earlier = {dataset: replace(record, own=()) for dataset, record in self.records.items()}
+            self.records = earlier | {
+                dataset: earlier[dataset].merged(record) if dataset in earlier else record
+                for dataset, record in _read(path).items()
+            }
+
+    def note(self, dataset: str, record: Record) -> None:
+        """Remember `record` from the next `save` on."""
+        self._changed |= self.records.get(dataset) != record
+        self.records[dataset] = record
+
+    def save(self) -> None:
+        if self._changed:
+            data = LEDGER.dump(_File(self.records))
+            for path in self._paths:
+                write_file(path, data, 0o600)
+            self._changed = False
+
+    def save_if_possible(self) -> None:
+        """A vault folder that is read-only or full can still be read."""
+        with suppress(OSError):
+            self.save()

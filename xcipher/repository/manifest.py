@@ -1,109 +1,108 @@
-"""The signed list of a dataset's shards, of which every server keeps a copy."""
+"""Manifests: the small, signed and immutable root of one version of a dataset, and who may sign what.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
-from typing import Any, NamedTuple
+The owner may sign anything. An evaluator's manifest carries the owner's last one as its `base`, and may only add to
+that; where the owner has stored nothing under the name, it may hold a result.
+"""
+
+import struct
+from dataclasses import dataclass, field, replace
 
 from xcipher.errors import InputError, IntegrityError
 from xcipher.framing import Format, from_json, to_json
-from xcipher.he import Noise
-from xcipher.repository.sealing import Seal
+from xcipher.repository.description import Description
+from xcipher.repository.envelope import Seal, decrypt, encrypt
+from xcipher.repository.names import ATTEMPT, Rank, rank_of
+from xcipher.repository.segment import Array, SegmentRef
 
-MANIFEST = Format(b"XCMF", "manifest")
+MANIFEST = Format(b"XCMF", "manifest", version=2)
 MAX_MANIFEST_BYTES = 32 << 20
-
-Rank = tuple[int, int]
-"""Version and revision. New content raises the version; a repair or a derived column raises the revision."""
+_SIZES = struct.Struct("<II")
 
 
-def rank_of(attempt: str) -> Rank:
-    """An attempt, `VERSION-REVISION-NONCE`, is one run of a command. It starts the name of every shard it writes."""
-    version, revision, _ = attempt.split("-")
-    return int(version), int(revision)
-
-
-class ShardRef(NamedTuple):
-    attempt: str
-    digest: str
+class ForgedError(IntegrityError):
+    """An evaluator signed what only the owner may."""
 
 
 @dataclass(frozen=True)
-class Stripe:
-    length: int
-    noise: Noise
-    shards: tuple[ShardRef, ...]
+class Inventory:
+    """What a version consists of. `ancestors` are the attempts that led to it: its parent first, and only the latest.
 
-
-@dataclass(frozen=True)
-class Array:
-    """Every value has `abs(value) < 2**bits`, and is the outcome of `depth` multiplications in a row."""
-
-    bits: int
-    depth: int
-    stripes: tuple[Stripe, ...]
-
-    @property
-    def length(self) -> int:
-        return sum(stripe.length for stripe in self.stripes)
-
-    @property
-    def bound(self) -> int:
-        return (1 << self.bits) - 1
-
-    def worst_noise(self, fresh: Noise) -> Noise:
-        return reduce(or_, (stripe.noise for stripe in self.stripes), fresh)
-
-
-@dataclass(frozen=True)
-class Place:
-    """Which stripe is meant. `name` serves only messages."""
+    `supersedes` is the rank of the last manifest of format 1 that it, or an ancestor, replaced.
+    """
 
     dataset: str
+    attempt: str
+    ancestors: tuple[str, ...] = ()
+    segments: tuple[SegmentRef, ...] = ()
+    computed: bool = False
+    deleted: bool = False
+    supersedes: Rank = field(default_factory=Rank)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What an auditor cannot read. `content` stays the same for as long as the dataset's values do."""
+
     name: str
-    array: int
-    index: int
+    content: str = ""
+    description: Description | None = None
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """`content` stays the same for as long as each array holds the same values in the same positions."""
+    """A verified manifest. `sealed` is the envelope that it came in.
 
-    dataset: str
-    name: str
-    attempt: str
-    content: str
-    description: dict[str, Any]
-    arrays: tuple[Array, ...]
-    computed: bool = False
-    deleted: bool = False
+    A manifest of format 1 lists its arrays itself, as `released`. A segment with no file stands for them.
+    """
+
+    inventory: Inventory
+    meaning: Meaning
+    sealed: bytes = field(repr=False)
+    by_owner: bool
+    base: "Manifest | None" = None
+    released: tuple[Array, ...] = ()
+
+    @property
+    def attempt(self) -> str:
+        return self.inventory.attempt
 
     @property
     def rank(self) -> Rank:
-        return rank_of(self.attempt)
+        return rank_of(self.attempt) or Rank()
 
-    def place(self, array: int, index: int) -> Place:
-        return Place(self.dataset, self.name, array, index)
+    @property
+    def name(self) -> str:
+        return self.meaning.name
 
-    def stripes(self) -> Iterator[tuple[Place, Stripe]]:
-        for number, array in enumerate(self.arrays):
-            for index, stripe in enumerate(array.stripes):
-                yield self.place(number, index), stripe
+    @property
+    def description(self) -> Description:
+        if self.meaning.description is None:
+            raise IntegrityError(f'the manifest of "{self.name}" does not say what its arrays mean.')
+        return self.meaning.description
 
-    def with_stripes(self, changed: dict[Place, Stripe]) -> "Manifest":
-        arrays = tuple(
-            replace(
-                array,
-                stripes=tuple(changed.get(self.place(a, s), old) for s, old in enumerate(array.stripes)),
-            )
-            for a, array in enumerate(self.arrays)
-        )
-        return replace(self, arrays=arrays)
+    @property
+    def owners(self) -> "Manifest | None":
+        """The owner's last word on this name: what an evaluator's next manifest must carry as its base."""
+        return self if self.by_owner or not self.rank.number else self.base
+
+    @property
+    def owned_rank(self) -> Rank:
+        return self.owners.rank if self.owners else Rank()
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it holds what the owner put, which no evaluator may replace."""
+        return not (self.inventory.computed or self.inventory.deleted)
+
+    @property
+    def count_arrays(self) -> int:
+        return sum(segment.arrays for segment in self.inventory.segments)
 
 
-def seal_manifest(seal: Seal, manifest: Manifest) -> bytes:
-    data = seal.wrap(MANIFEST, to_json(manifest))
+def seal_manifest(seal: Seal, inventory: Inventory, meaning: Meaning, base: Manifest | None) -> bytes:
+    listed, hidden = to_json(inventory), encrypt(seal.catalog_key, b"", to_json(meaning))
+    payload = b"".join((_SIZES.pack(len(listed), len(hidden)), listed, hidden, base.sealed if base else b""))
+    data = seal.wrap(MANIFEST, payload, seal.inventory_key)
     if len(data) > MAX_MANIFEST_BYTES:
         raise InputError(
             f"the dataset's manifest would pass {MAX_MANIFEST_BYTES >> 20} MiB. Store it in parts."
@@ -111,13 +110,42 @@ def seal_manifest(seal: Seal, manifest: Manifest) -> bytes:
     return data
 
 
-def open_manifest(seal: Seal, data: bytes, dataset: str) -> Manifest:
-    if len(data) > MAX_MANIFEST_BYTES:
-        raise IntegrityError("the manifest is longer than any that is ever written.")
-    payload, by_owner = seal.unwrap(MANIFEST, data, "the manifest")
-    manifest = from_json(Manifest, payload, "the manifest")
-    if manifest.dataset != dataset:
-        raise IntegrityError("the manifest is that of another dataset.")
-    if not by_owner and (manifest.deleted or not (manifest.computed or manifest.rank[1])):
-        raise IntegrityError("an evaluator may sign only repairs and results.")
-    return manifest
+def parse_manifest(seal: Seal, data: bytes) -> tuple[Manifest, bytes]:
+    """A manifest of format 2, not yet checked against its base; and that base's envelope."""
+    what = "the manifest"
+    payload, by_owner = seal.unwrap(MANIFEST, data, seal.inventory_key, what)
+    listed, hidden = _SIZES.unpack(payload[: _SIZES.size].ljust(_SIZES.size))
+    start, end = _SIZES.size + listed, _SIZES.size + listed + hidden
+    inventory = from_json(Inventory, payload[_SIZES.size : start], what)
+    if not ATTEMPT.fullmatch(inventory.attempt):
+        raise IntegrityError(f"{what} names no attempt.")
+    meaning = Meaning(inventory.dataset)
+    if seal.catalog_key:
+        meaning = from_json(Meaning, decrypt(seal.catalog_key, 0, payload[start:end], what), what)
+    return Manifest(inventory, meaning, data, by_owner), payload[end:]
+
+
+def on_base(manifest: Manifest, base: Manifest | None, *, repairable: bool) -> Manifest:
+    """Check that an evaluator's manifest leaves its base as it is. `repairable` holds in the column layout."""
+    mine, theirs = manifest.inventory.segments, base.inventory.segments if base else ()
+    unrepaired = tuple(replace(each, repairs=None) if repairable else each for each in mine)
+    if base is None or not base.is_data:
+        if manifest.is_data:
+            raise ForgedError("an evaluator cannot pass a result off as the owner's data.")
+    elif not (
+        manifest.is_data
+        and unrepaired[: len(theirs)] == tuple(replace(each, repairs=None) for each in theirs)
+        and _describes_more(manifest.meaning, base)
+    ):
+        raise ForgedError("an evaluator can add columns to the owner's data, and cannot change it.")
+    vouched = {each.blob for each in theirs if not each.foreign}
+    segments = tuple(replace(each, foreign=each.blob not in vouched) for each in mine)
+    inventory = replace(manifest.inventory, segments=segments)
+    return replace(manifest, inventory=inventory, base=base, released=base.released if base else ())
+
+
+def _describes_more(meaning: Meaning, base: Manifest) -> bool:
+    mine, theirs = meaning.description, base.meaning.description
+    if (meaning.name, meaning.content) != (base.name, base.meaning.content):
+        return False
+    return mine.extends(theirs, base.count_arrays) if mine and theirs else mine == theirs

@@ -1,15 +1,16 @@
 """A vault's n stores, asked side by side."""
 
-import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from functools import lru_cache
+from functools import partial
 from typing import TypeVar
 
 from xcipher.errors import StoreError
 from xcipher.stores import FolderStore, open_store
 from xcipher.stores.contract import Store
+from xcipher.threads import in_background
+from xcipher.xcode import TOLERATED_LOSSES
 
 Answer = TypeVar("Answer")
 Question = Callable[[int, Store], Answer]
@@ -17,7 +18,6 @@ Question = Callable[[int, Store], Answer]
 _GRACE_SECONDS = 1.5
 _AVOID_SECONDS = 30.0
 _avoided_until: dict[str, float] = {}
-_open_store = lru_cache(maxsize=256)(open_store)
 
 
 def name_servers(indexes: Iterable[int]) -> str:
@@ -25,83 +25,118 @@ def name_servers(indexes: Iterable[int]) -> str:
     return f"server{'s' * (len(listed) != 1)} {', '.join(map(str, listed))}"
 
 
-def failures(answers: dict[int, Answer | StoreError]) -> dict[int, StoreError]:
+def failures(answers: Mapping[int, Answer | StoreError]) -> dict[int, StoreError]:
     return {index: answer for index, answer in answers.items() if isinstance(answer, StoreError)}
 
 
-class Servers:
-    """A server that fails answers with its `StoreError`, which is returned and not raised.
+def successes(answers: Mapping[int, Answer | StoreError]) -> dict[int, Answer]:
+    return {index: answer for index, answer in answers.items() if not isinstance(answer, StoreError)}
 
-    Those in `down` have failed already during this command, and are not waited for again.
+
+def explain(errors: Mapping[int, StoreError]) -> str:
+    return f"{name_servers(errors)} failed ({errors[min(errors)].message.rstrip('.')})"
+
+
+class Servers:
+    """The stores in the order of their indexes. One that fails answers with its `StoreError`, which is not raised.
+
+    Those in `down` are not asked again during this command. Those in `unlabelled` answer, but may not be the
+    vault's: an unmounted disk looks the same as a wiped one. `reordered` says that their labels gave another order than
+    the vault's file.
     """
 
-    def __init__(self, vault: str, addresses: Sequence[str]) -> None:
-        self.down: dict[int, StoreError] = {}
+    def __init__(
+        self, vault: str, addresses: Sequence[str], down: Mapping[int, StoreError] | None = None
+    ) -> None:
         self.vault = vault
         self.addresses = tuple(addresses)
         self.n = len(addresses)
-        self.quorum = self.n - 2
+        self.quorum = self.n - TOLERATED_LOSSES
+        self.down = dict(down or {})
+        self.unlabelled: set[int] = set()
+        self.reordered = False
 
     def store(self, index: int) -> Store:
-        return _open_store(self.addresses[index])
+        return open_store(self.addresses[index])
+
+    def give_up(self, indexes: Iterable[int]) -> None:
+        self.down |= {
+            index: StoreError("it cannot be reached") for index in indexes if index not in self.down
+        }
 
     def _answer(self, question: Question[Answer], index: int) -> Answer | StoreError:
         try:
             return self.down.get(index) or question(index, self.store(index))
         except StoreError as error:
-            return StoreError(str(error))  # Its traceback would keep a shard alive.
+            return type(error)(error.message)  # Its traceback would keep a shard alive.
 
     def _start(self, question: Question[Answer], index: int) -> Future[Answer | StoreError]:
-        future: Future[Answer | StoreError] = Future()
+        return in_background(partial(self._answer, question, index))
 
-        def run() -> None:
-            try:
-                future.set_result(self._answer(question, index))
-            except BaseException as error:
-                future.set_exception(error)
+    def prompt(self, indexes: Iterable[int]) -> list[int]:
+        """Those that have not been slow lately."""
+        return [i for i in indexes if _avoided_until.get(self.addresses[i], 0) < time.monotonic()]
 
-        threading.Thread(target=run, daemon=True).start()  # A hung server must not keep the process alive.
-        return future
+    def _avoid(self, indexes: Iterable[int]) -> None:
+        for index in indexes:
+            _avoided_until[self.addresses[index]] = time.monotonic() + _AVOID_SECONDS
 
     def ask(
-        self, question: Question[Answer], indexes: Iterable[int] | None = None, *, among_many: bool = False
+        self, question: Question[Answer], indexes: Iterable[int] | None = None, *, quick: bool = False
     ) -> dict[int, Answer | StoreError]:
-        """Wait for every server. `among_many` such calls at once, folders are quicker asked in turn."""
-        asked = range(self.n) if indexes is None else indexes
-        if among_many and all(isinstance(self.store(index), FolderStore) for index in range(self.n)):
+        """Wait for every server. A `quick` question is put to folders in turn, which costs less than threads."""
+        asked = range(self.n) if indexes is None else list(indexes)
+        if quick and all(i in self.down or isinstance(self.store(i), FolderStore) for i in asked):
             return {index: self._answer(question, index) for index in asked}
         futures = {index: self._start(question, index) for index in asked}
         wait(futures.values())
         return {index: future.result() for index, future in futures.items()}
 
     def ask_enough(
-        self, question: Question[Answer], useful: Callable[[Answer], bool], preferred: int | None = None
+        self, question: Question[Answer], useful: Callable[[Answer], bool]
     ) -> dict[int, Answer | StoreError]:
-        """Once n-2 answers are useful, wait only briefly for the rest, and avoid the latecomers for a while.
-
-        A useful answer from the `preferred` server is enough alone; then no other server is asked.
-        """
-        start = time.monotonic()
-        prompt = [i for i in range(self.n) if _avoided_until.get(self.addresses[i], 0) < start]
+        """Once n-2 answers are useful, wait only briefly for the rest, and avoid the latecomers for a while."""
+        start, prompt = time.monotonic(), self.prompt(range(self.n))
         futures: dict[int, Future[Answer | StoreError]] = {}
 
         def answers() -> dict[int, Answer | StoreError]:
             return {index: future.result() for index, future in futures.items() if future.done()}
 
-        def count_useful() -> int:
-            return sum(not isinstance(answer, StoreError) and useful(answer) for answer in answers().values())
+        def too_few() -> bool:
+            return sum(map(useful, successes(answers()).values())) < self.quorum
 
-        if preferred is not None and preferred in prompt:
-            futures[preferred] = self._start(question, preferred)
-            if wait(futures.values(), _GRACE_SECONDS).done and count_useful():
-                return answers()
         for group in (prompt, range(self.n)):
-            if count_useful() < self.quorum:
+            if too_few():
                 futures |= {index: self._start(question, index) for index in group if index not in futures}
-            while (pending := [f for f in futures.values() if not f.done()]) and count_useful() < self.quorum:
+            while (pending := [f for f in futures.values() if not f.done()]) and too_few():
                 wait(pending, return_when=FIRST_COMPLETED)
         wait([futures[index] for index in prompt], _GRACE_SECONDS + time.monotonic() - start)
         answered = answers()
-        for index in set(prompt) - set(answered):
-            _avoided_until[self.addresses[index]] = time.monotonic() + _AVOID_SECONDS
+        self._avoid(set(prompt) - set(answered))
         return {i: answered.get(i, StoreError(f"server {i} did not answer in time")) for i in range(self.n)}
+
+    def ask_any(
+        self, question: Question[Answer | None], indexes: Iterable[int], *, wait_out: bool = True
+    ) -> Answer | None:
+        """The first answer that is not None, from one server after another. A slow one does not hold up the next.
+
+        Unless `wait_out`, slow servers are given up on, because the caller has another way.
+        """
+        indexes = list(indexes)
+        prompt = self.prompt(indexes)
+        waiting = [*prompt, *(index for index in indexes if wait_out and index not in prompt)]
+        futures: dict[Future[Answer | StoreError | None], int] = {}
+        while waiting or futures:
+            if waiting:
+                index = waiting.pop(0)
+                futures[self._start(question, index)] = index
+            done, _ = wait(futures, _GRACE_SECONDS if waiting or not wait_out else None, FIRST_COMPLETED)
+            if not done:
+                self._avoid(futures.values())
+                if not (waiting or wait_out):
+                    break
+            for future in done:
+                del futures[future]
+                if (answer := future.result()) is not None and not isinstance(answer, StoreError):
+                    return answer
+        return None

@@ -11,6 +11,9 @@ from xcipher.stores.folder import FolderStore
 
 SERVICES: dict[str, str] = {
     # Each line is "name": "module:attribute". The module is imported on first use.
+    "evaluate": "xcipher.server.evaluation:SERVICE",
+    "audit": "xcipher.server.upkeep:AUDIT",
+    "rebuild": "xcipher.server.upkeep:REBUILD",
     "pir": "xcipher.server.retrieval:SERVICE",
 }
 

@@ -1,4 +1,4 @@
-"""Users' tables, arrays and files to streams of integers, and back. No encryption happens here.
+"""Users' tables, arrays and files to streams of integers or frames, and back. No encryption happens here.
 
 Start at `source.Source`, which `sources/` makes from any input, and `schema`, which says what its streams
 mean. `export/` is the way back. Names are imported on first use, so that options and schemas do not load pyarrow.
@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from xcipher.table.encodings.fixed_point import to_fixed_point as to_fixed_point
     from xcipher.table.export.datasets import read_dataset as read_dataset
     from xcipher.table.export.datasets import write_dataset as write_dataset
+    from xcipher.table.export.runs import as_frames as as_frames
     from xcipher.table.options import ReadOptions as ReadOptions
     from xcipher.table.schema import ArraySchema as ArraySchema
     from xcipher.table.schema import Column as Column
     from xcipher.table.schema import RawSchema as RawSchema
     from xcipher.table.schema import Schema as Schema
     from xcipher.table.schema import TableSchema as TableSchema
+    from xcipher.table.schema import byte_streams as byte_streams
     from xcipher.table.source import Source as Source
     from xcipher.table.sources.dispatch import open_source as open_source
 else:
@@ -29,7 +31,8 @@ else:
         "sources.dispatch": ("open_source",),
         "options": ("ReadOptions",),
         "export.datasets": ("read_dataset", "write_dataset"),
-        "schema": ("ArraySchema", "Column", "RawSchema", "Schema", "TableSchema"),
+        "schema": ("ArraySchema", "Column", "RawSchema", "Schema", "TableSchema", "byte_streams"),
+        "export.runs": ("as_frames",),
         "source": ("Source",),
     }
 

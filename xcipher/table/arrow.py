@@ -28,6 +28,10 @@ def matches(cells: Arrow, pattern: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring_regex(cells, pattern), np.bool_)
 
 
+def lengths(cells: Arrow) -> NDArray[np.int64]:
+    return to_numpy(pc.binary_length(cells), np.int64)
+
+
 def from_lengths(data: bytes | NDArray[np.uint8], lengths: Sequence[int] | NDArray[np.int64]) -> Arrow:
     """Strings of these lengths, cut from `data`. The caller answers for their being UTF-8."""
     offsets = np.zeros(len(lengths) + 1, np.int64)

@@ -7,15 +7,19 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 from xcipher.table.quoting import find_column
 
 Decimals = Annotated[int, Field(ge=0, le=10_000)]
-PackingWidth = Annotated[int, Field(ge=1, le=7)]
-"""Bytes to an integer, in the streams that hold text or bytes."""
+PackingWidth = Annotated[int, Field(ge=1, le=7)] | None
+"""None if text and bytes are frames. Version 0.1 packed them into integers, so many bytes to each."""
 
 
 class _Frozen(BaseModel):
+    """An immutable record that refuses unknown fields."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class Column(_Frozen):
+    """A table's column: the streams that hold it, and how it is printed."""
+
     name: str
     stream: NonNegativeInt
     text: bool = False
@@ -36,12 +40,14 @@ class Column(_Frozen):
 
 
 class TableSchema(_Frozen):
+    """Named columns of equal length."""
+
     kind: Literal["table"] = "table"
     rows: NonNegativeInt
     columns: tuple[Column, ...]
     header: bool = True
     """Whether the column names are printed."""
-    packing: PackingWidth = 4
+    packing: PackingWidth = None
 
     def column(self, name: str) -> Column:
         return self.columns[find_column(name, [column.name for column in self.columns])]
@@ -58,7 +64,7 @@ class ArraySchema(_Frozen):
     text: bool = False
     reason: str = ""
     """Completes "the array is stored as bytes because ..."."""
-    packing: PackingWidth = 4
+    packing: PackingWidth = None
 
 
 class RawSchema(_Frozen):
@@ -66,7 +72,14 @@ class RawSchema(_Frozen):
 
     kind: Literal["raw"] = "raw"
     size: NonNegativeInt
-    packing: PackingWidth = 4
+    packing: PackingWidth = None
 
 
 Schema = Annotated[TableSchema | ArraySchema | RawSchema, Field(discriminator="kind")]
+
+
+def byte_streams(schema: Schema) -> set[int]:
+    """The streams that hold text or bytes. All others hold numbers."""
+    if isinstance(schema, TableSchema):
+        return {column.stream for column in schema.columns if column.text}
+    return {0} if isinstance(schema, RawSchema) or schema.text else set()

@@ -1,1 +1,1 @@
-"""The facade: the owner's `Vault` and the keyless `Evaluator`."""
+"""The public objects. Start at `owner.Vault`. `engine` leads from a question to its answer."""

@@ -1,56 +1,136 @@
-"""The owner's path out: stripes from any n-2 servers become streams of integers."""
+"""The owner's path out: stripes from any n-2 servers become streams of numbers or of bytes."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
+from cryptography.exceptions import InvalidTag
 
+from xcipher.errors import IntegrityError
+from xcipher.execute.pool import Progress, Runner
 from xcipher.he import Slots
-from xcipher.ops.site import Site
-from xcipher.repository.manifest import Manifest, Place, Stripe
-from xcipher.vault.description import Description
-from xcipher.vault.owner_keys import DataKeys
-from xcipher.vault.session import Session
+from xcipher.layout import limbs
+from xcipher.layout.codecs import NumberCodec, SealedCodec
+from xcipher.repository.description import Description
+from xcipher.repository.segment import Stripe
+from xcipher.repository.shards import Place, ShardIO, cells_of
+from xcipher.repository.version import Version
+from xcipher.table.source import Frame, Integers
+from xcipher.vault.encryption import chunk_nonce
+from xcipher.vault.keys.owner import DataKeys, OwnerKeys
+from xcipher.xcode import Cell
 
 
-def _decrypt_stripe(site: Site, keys: DataKeys, place: Place, stripe: Stripe, bound: int) -> Slots:
-    owner = keys.decryptor()
-    values = site.layout.decrypt(owner, site.io.read(place, stripe), stripe.length, stripe.noise)
-    return owner.expect_within(values, bound)
+def _mismatch(place: Place) -> IntegrityError:
+    return IntegrityError(f'the manifest of "{place.name}" does not match its arrays.')
 
 
-class Streams:
-    """Call it with a stream's number to get that stream, decrypted as it is read."""
+def _decrypt_stripe(io: ShardIO, keys: DataKeys, place: Place, stripe: Stripe, bound: int) -> Slots:
+    if not isinstance(codec := stripe.codec(io.layout), NumberCodec):
+        raise _mismatch(place)
+    return keys.decryptor().expect_within(
+        codec.decrypt(keys.decryptor(), cells_of(io.read(place, stripe))), bound
+    )
 
-    def __init__(self, session: Session, keys: DataKeys, manifest: Manifest) -> None:
-        self._session, self._keys, self._manifest = session, keys, manifest
-        self.description = Description.of(manifest)
+
+class Decryption(ExitStack):
+    """Reads one version's arrays as they are asked for. Closing it ends the tasks that are still under way."""
+
+    def __init__(
+        self, io: ShardIO, jobs: int, progress: Progress | None, keys: OwnerKeys, version: Version
+    ) -> None:
+        super().__init__()
+        self._io, self._runner, self._progress, self._keys, self.version = (
+            io,
+            Runner(jobs),
+            progress,
+            keys,
+            version,
+        )
         self._done = self._total = 0
 
-    def __call__(self, number: int) -> Iterator[Slots]:
-        self._total += len(self._manifest.arrays[number].stripes)
-        stripes = self._stripes(number)
-        if self.description.order == "row-major":
-            return stripes
-        flat = np.concatenate([np.zeros(0, np.int64), *stripes])
-        return iter([self.description.arrangement(self._session.layout).restore(flat)])
+    def _step(self) -> None:
+        self._done += 1
+        if self._progress:
+            self._progress("decrypting", self._done, self._total)
 
-    def _stripes(self, number: int) -> Iterator[Slots]:
-        session, array = self._session, self._manifest.arrays[number]
-        tasks = (
-            partial(
-                _decrypt_stripe,
-                session.site,
-                self._keys,
-                self._manifest.place(number, index),
-                stripe,
-                array.bound,
-            )
-            for index, stripe in enumerate(array.stripes)
-        )
-        # A table reads all its streams side by side, so each keeps little in flight.
-        ahead = -(-4 * session.jobs // len(self._manifest.arrays))
-        for values in session.run("", tasks, ahead=ahead):
-            self._done += 1
-            session.report("decrypting", self._done, self._total)
+    def numbers(self, number: int) -> Iterator[Slots]:
+        """An array, a stripe at a time."""
+        stripes, bound = self.version.stripes_of(number), self.version.array(number).bound
+        self._total += len(stripes)
+        tasks = (partial(_decrypt_stripe, self._io, self._keys.data, *each, bound) for each in stripes)
+        # A table reads all its arrays side by side, so each keeps little in flight.
+        ahead = -(-4 * self._runner.jobs // self.version.manifest.count_arrays)
+        for values in self.enter_context(closing(self._runner.map(tasks, ahead=ahead))):
+            self._step()
             yield values
+
+    def block(self, number: int, block: int) -> Slots:
+        """One block of an array in the cell layout, from one verified cell."""
+        layout = self._io.layout
+        place, stripe = self.version.stripes_of(number)[block // layout.stripe_blocks]
+        cell = Cell(*divmod(block % layout.stripe_blocks, layout.n))
+        if not isinstance(codec := stripe.codec(layout), NumberCodec):
+            raise _mismatch(place)
+        content = self._io.read_cells(place, stripe, cell.column, range(cell.row, cell.row + 1)).cells[0]
+        owner = self._keys.data.decryptor()
+        return owner.expect_within(
+            owner.decrypt_polys(codec.polynomials(cell, content)), self.version.array(number).bound
+        )
+
+    def _unsealed(self, number: int, index: int, sealed: bytes) -> Frame:
+        array = self.version.array(number)
+        try:
+            data = self._keys.chunk_cipher(array.salt).decrypt(chunk_nonce(index), sealed, None)
+        except InvalidTag:
+            raise IntegrityError(f'a chunk of "{self.version.name}" was not sealed by the owner.') from None
+        return Frame(array.chunks[index].rows, data)
+
+    def _sealed_codec(self, place: Place, stripe: Stripe) -> SealedCodec:
+        if not isinstance(codec := stripe.codec(self._io.layout), SealedCodec):
+            raise _mismatch(place)
+        return codec
+
+    def frames(self, number: int) -> Iterator[Frame]:
+        """A sealed array, a chunk at a time."""
+        stripes, held = self.version.stripes_of(number), bytearray()
+        self._total += len(stripes)
+        for index, chunk in enumerate(self.version.array(number).chunks):
+            while len(held) < chunk.size and stripes:
+                place, stripe = stripes.pop(0)
+                held += self._sealed_codec(place, stripe).decode(cells_of(self._io.read(place, stripe)))
+                self._step()
+            yield self._unsealed(number, index, bytes(held[: chunk.size]))
+            del held[: chunk.size]
+
+    def frame(self, number: int, index: int) -> Frame:
+        """One chunk of a sealed array, from just the verified cells that hold it."""
+        ends = list(accumulate(chunk.size for chunk in self.version.array(number).chunks))
+        start, stop, pieces = ends[index - 1] if index else 0, ends[index], []
+        for place, stripe in self.version.stripes_of(number):
+            size, first, last = (
+                self._sealed_codec(place, stripe).cell_size,
+                max(start, 0),
+                min(stop, stripe.length),
+            )
+            for block in range(first // size, -(-last // size)) if first < last else ():
+                row, column = divmod(block, self._io.layout.n)
+                cell = self._io.read_cells(place, stripe, column, range(row, row + 1)).cells[0]
+                pieces.append(cell[max(0, first - block * size) : last - block * size].data)
+            start, stop = start - stripe.length, stop - stripe.length
+        return self._unsealed(number, index, b"".join(pieces))
+
+    def stream(self, description: Description, stream: int) -> Iterator[Integers | Frame]:
+        """What one of a schema's streams holds, in row-major order."""
+        if stream >= len(description.streams) or not description.streams[stream]:
+            raise IntegrityError(f'the manifest of "{self.version.name}" lists no arrays for a stream.')
+        shifts, numbers = zip(*description.streams[stream], strict=True)
+        if self.version.array(numbers[0]).salt:
+            return self.frames(numbers[0])
+        arrays = list(map(self.numbers, numbers))
+        if description.order != "row-major":
+            restore = description.arrangement(self._io.layout).restore
+            arrays = [iter([restore(np.concatenate([np.zeros(0, np.int64), *each]))]) for each in arrays]
+        return (limbs.join(list(zip(shifts, each, strict=True))) for each in zip(*arrays, strict=True))

@@ -1,65 +1,149 @@
-"""The owner's path in: streams of integers become stripes on the servers."""
+"""The owner's path in: streams of numbers become limbs under BGV, and streams of bytes are sealed."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from xcipher.he import Slots
-from xcipher.ops.site import Site
-from xcipher.ops.storing import written_stripe
-from xcipher.repository.commit import Attempt
-from xcipher.repository.manifest import Array, Place, Stripe
-from xcipher.repository.shards import Written
-from xcipher.vault.owner_keys import DataKeys
-from xcipher.vault.session import Session
+from xcipher.he.tags import TagKey
+from xcipher.layout import Layout
+from xcipher.layout.codecs import Codec, SealedCodec, SeededCodec, WordCodec
+from xcipher.repository.segment import Array, Chunk, Origin, Stripe
+from xcipher.repository.shards import Place, ShardIO, Written
+from xcipher.repository.site import Run
+from xcipher.repository.transaction import Transaction
+from xcipher.table.source import Frame
+from xcipher.vault.keys.owner import DataKeys, OwnerKeys
 
-Chunks = Iterable[tuple[int, Slots]]
-"""(array, its next values), with the arrays in any interleaving."""
-
-
-def _in_stripes(chunks: Chunks, capacity: int) -> Iterator[tuple[int, Slots]]:
-    waiting: dict[int, list[Slots]] = defaultdict(list)
-    for array, values in chunks:
-        waiting[array].append(values)
-        if sum(map(len, waiting[array])) >= capacity:
-            joined = np.concatenate(waiting[array]) if len(waiting[array]) > 1 else values
-            whole = joined.size - joined.size % capacity
-            yield from ((array, joined[start : start + capacity]) for start in range(0, whole, capacity))
-            waiting[array] = [joined[whole:].copy()]
-    for array, rest in waiting.items():
-        if sum(map(len, rest)):
-            yield array, np.concatenate(rest)
+_SEED_BYTES = 16
+_Outcome = tuple[int, Codec, dict[int, Written]]
 
 
-def _encrypt_stripe(
-    site: Site, keys: DataKeys, place: Place, attempt: str, values: Slots
-) -> tuple[int, int, int, dict[int, Written]]:
-    shards = site.layout.encrypt(keys.decryptor(), values)
-    bits = int(np.abs(values).max()).bit_length()
-    return place.array, values.size, bits, site.io.write(place, attempt, dict(enumerate(shards)))
+@dataclass(frozen=True)
+class Blank:
+    """An array that is about to be written: numbers of so many `bits`, or with None sealed bytes."""
+
+    bits: int | None
+    origin: Origin = "put"
+
+
+def chunk_nonce(index: int) -> bytes:
+    """Every array has a key of its own, so counting is enough."""
+    return index.to_bytes(12, "little")
+
+
+def fresh_codec(layout: Layout, length: int, *, sealed: bool) -> SealedCodec | SeededCodec | WordCodec:
+    """How the owner stores a stripe. Only the cell layout has seeds and tags."""
+    seed = secrets.token_bytes(_SEED_BYTES) if layout.exact_repair else b""
+    kind = SealedCodec if sealed else SeededCodec if layout.exact_repair else WordCodec
+    return kind(layout, length, layout.model.fresh, seed)
+
+
+def _write_stripe(
+    io: ShardIO,
+    keys: DataKeys,
+    tag_keys: tuple[TagKey, TagKey],
+    place: Place,
+    attempt: str,
+    content: Slots | bytes,
+) -> _Outcome:
+    # The seed is drawn here, so that a task that runs twice cannot use one twice.
+    codec = fresh_codec(io.layout, len(content), sealed=isinstance(content, bytes))
+    if isinstance(content, bytes):
+        assert isinstance(codec, SealedCodec)
+        shards, tags = codec.encode(content, *tag_keys)
+    elif isinstance(codec, SeededCodec):
+        shards, tags = codec.encrypt(keys.decryptor(), content, *tag_keys)
+    else:
+        shards = [shard.view(np.uint8) for shard in io.layout.encrypt(keys.decryptor(), content)]
+        tags = np.zeros(0, np.uint64)
+    return place.array, codec, io.write(codec, place, attempt, dict(enumerate(shards)), tags)
+
+
+@dataclass
+class _Pending:
+    """What has arrived for one array, and is not yet in a stripe."""
+
+    capacity: int
+    salt: str
+    pieces: list[Slots] = field(default_factory=list)
+    chunks: list[Chunk] = field(default_factory=list)
+    stripes: list[Stripe] = field(default_factory=list)
+    waiting: int = 0
+    started: int = 0
+
+    def add(self, piece: Slots) -> None:
+        self.pieces.append(piece)
+        self.waiting += len(piece)
+
+    def take(self, *, last: bool) -> Iterator[Slots | bytes]:
+        count = self.waiting if last else self.waiting - self.waiting % self.capacity
+        if count:
+            joined = np.concatenate(self.pieces) if len(self.pieces) > 1 else self.pieces[0]
+            self.pieces, self.waiting = [joined[count:].copy()], self.waiting - count
+            for start in range(0, count, self.capacity):
+                content = joined[start : min(count, start + self.capacity)]
+                yield content.tobytes() if self.salt else content
 
 
 def encrypt_arrays(
-    session: Session,
-    keys: DataKeys,
-    attempt: Attempt,
-    chunks: Chunks,
-    count: int,
-    expected_stripes: int | None,
-) -> tuple[Array, ...]:
-    layout = session.layout
-    stripes: list[list[Stripe]] = [[] for _ in range(count)]
-    widths, started = [1] * count, [0] * count
+    io: ShardIO,
+    run: Run,
+    keys: OwnerKeys,
+    change: Transaction,
+    blanks: Sequence[Blank],
+    pieces: Iterable[tuple[int, Slots | Frame]],
+    expected_stripes: int | None = None,
+) -> list[Array]:
+    """Write one segment's arrays. `pieces` are (array, what comes next in it), in any interleaving."""
+    layout, tag_keys = io.layout, (keys.tags, TagKey(io.layout.parameters, keys.auditors_secret))
+    arrays = [
+        _Pending(layout.capacity, "")
+        if blank.bits
+        else _Pending(SealedCodec.capacity(layout), secrets.token_hex(16))
+        for blank in blanks
+    ]
 
-    def tasks() -> Iterator[partial[tuple[int, int, int, dict[int, Written]]]]:
-        for array, values in _in_stripes(chunks, layout.capacity):
-            place = Place(attempt.dataset, attempt.name, array, started[array])
-            started[array] += 1
-            yield partial(_encrypt_stripe, session.site, keys, place, attempt.id, values)
+    def stripes_of(number: int, *, last: bool) -> Iterator[partial[_Outcome]]:
+        for content in (array := arrays[number]).take(last=last):
+            array.started += 1
+            yield partial(
+                _write_stripe,
+                io,
+                keys.data,
+                tag_keys,
+                change.place(number, array.started - 1),
+                change.attempt,
+                content,
+            )
 
-    for array, length, bits, written in session.run("encrypting", tasks(), expected_stripes):
-        stripes[array].append(written_stripe(attempt, length, layout.model.fresh, written))
-        widths[array] = max(widths[array], bits)
-    return tuple(Array(bits, 0, tuple(each)) for bits, each in zip(widths, stripes, strict=True))
+    def tasks() -> Iterator[partial[_Outcome]]:
+        for number, piece in pieces:
+            array = arrays[number]
+            if isinstance(piece, Frame):
+                sealed = keys.chunk_cipher(array.salt).encrypt(
+                    chunk_nonce(len(array.chunks)), piece.data, None
+                )
+                array.chunks.append(Chunk(piece.rows, len(sealed)))
+                array.add(np.frombuffer(sealed, np.uint8))
+            else:
+                # Every later answer rests on this bound.
+                assert not int(abs(piece).max(initial=0)) >> (blanks[number].bits or 0), (
+                    "a value exceeds its width"
+                )
+                array.add(piece)
+            yield from stripes_of(number, last=False)
+        for number in range(len(arrays)):
+            yield from stripes_of(number, last=True)
+
+    with closing(run("encrypting", tasks(), expected_stripes)) as outcomes:
+        for number, codec, written in outcomes:
+            arrays[number].stripes.append(change.stripe(codec, written))
+    return [
+        Array(blank.bits or 0, 0, tuple(array.stripes), blank.origin, tuple(array.chunks), array.salt)
+        for blank, array in zip(blanks, arrays, strict=True)
+    ]

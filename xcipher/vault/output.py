@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from xcipher.errors import InputError
 from xcipher.files import replacing
-from xcipher.vault.session import EVALUATOR, OWNER
+from xcipher.vault.keys.config import AUDITOR, EVALUATOR, OWNER
 
 
 @contextmanager
@@ -18,7 +18,9 @@ def output_file(file: str | os.PathLike[str] | BinaryIO, vault: Path) -> Iterato
         yield file
         return
     path = Path(file).resolve()
-    if any(path.is_relative_to((vault / folder).resolve()) for folder in (OWNER, EVALUATOR, "servers")):
+    if any(
+        path.is_relative_to((vault / folder).resolve()) for folder in (OWNER, EVALUATOR, AUDITOR, "servers")
+    ):
         raise InputError(f"{os.fspath(file)} is among the vault's own files. Write somewhere else.")
     if path.is_dir() or not path.parent.is_dir():
         cause = "it is a folder" if path.is_dir() else "its folder does not exist"

@@ -1,34 +1,48 @@
 """The owner's view of a vault."""
 
+import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
+
+from numpy.typing import NDArray
 
 from xcipher import table
 from xcipher.errors import InputError
-from xcipher.ops.result import MAX_RESULT_BYTES, decrypt_result, open_result
-from xcipher.pool import start_workers
-from xcipher.repository.catalog import check_name
+from xcipher.execute.answers import Value
+from xcipher.execute.pool import Progress, start_workers
+from xcipher.execute.results import MAX_RESULT_BYTES
+from xcipher.query.forms import Number
+from xcipher.repository.audit import audit
+from xcipher.repository.names import check_name
+from xcipher.repository.report import AuditReport
+from xcipher.repository.rollback import roll_back
+from xcipher.repository.transaction import transaction
 from xcipher.table.options import ReadOptions
-from xcipher.vault import encryption, writing
-from xcipher.vault.creation import create_vault, restore_evaluator
-from xcipher.vault.dataset import Dataset
-from xcipher.vault.decryption import Streams
+from xcipher.table.schema import Schema
+from xcipher.table.source import ReadStream
+from xcipher.vault import encryption, owner_writes, revealing
+from xcipher.vault.datasets import Dataset
+from xcipher.vault.engine import Answer, OwnerEngine
+from xcipher.vault.keys.auditor import write_auditor
+from xcipher.vault.keys.config import OWNER, locked
+from xcipher.vault.keys.creation import create_vault
+from xcipher.vault.keys.owner import Passphrase
 from xcipher.vault.output import output_file
-from xcipher.vault.owner_keys import OwnerKeys, Passphrase
 from xcipher.vault.role import Evaluator, PathLike, Role
-from xcipher.vault.session import EVALUATOR, OWNER, Progress, Session, log, open_session
+from xcipher.vault.streams import Flattening
 
+Read = TypeVar("Read")
 _LARGE_FILE = 4 << 20
+log = logging.getLogger("xcipher")
 
 
-class Vault(Role):
+class Vault(Role[Number, NDArray[Any]]):
     """Everything that an `Evaluator` does, with answers decrypted, and all that takes the secret key."""
 
-    _folders = (EVALUATOR, OWNER)
+    engine: OwnerEngine
 
     def __init__(
         self,
@@ -40,8 +54,8 @@ class Vault(Role):
         progress: Progress | None = None,
     ) -> None:
         """A `passphrase` that is a function is called only if the key is locked, and when it is first needed."""
-        super().__init__(path, jobs=jobs, executor=executor, progress=progress)
-        self._passphrase = passphrase
+        self.engine = OwnerEngine(Path(path).absolute(), jobs, executor, progress)
+        self.engine.passphrase = passphrase
 
     @classmethod
     def create(
@@ -62,31 +76,40 @@ class Vault(Role):
         create_vault(Path(path).absolute(), stores, layout, depth, security, passphrase)
         return cls(path, passphrase=passphrase)
 
-    @cached_property
-    def _keys(self) -> OwnerKeys:
-        return OwnerKeys.load(self._setup.path / OWNER, self._setup.config(), self._passphrase)
-
-    def _ensure_evaluator(self) -> None:
-        if not (self._setup.path / EVALUATOR).exists():
-            log.warning("evaluator/ is missing; making it anew from owner/")
-            restore_evaluator(self._setup.path, self._keys)
-
-    @contextmanager
-    def _session(self, *, write: bool = False) -> Iterator[Session]:
-        self._ensure_evaluator()
-        with super()._session(write=write) as session:
-            yield session
-
-    def _owner_session(self, *, write: bool = False) -> AbstractContextManager[Session]:
-        return open_session(self._setup, self._keys.seal_for(self._keys.signing), write=write)
-
-    def _answer(self, result: bytes) -> Any:
-        return self.reveal(result)
+    def set_passphrase(self, passphrase: str | None) -> None:
+        """Lock the secret key with a new passphrase, or with None unlock it. Older backups keep the old one."""
+        if passphrase == "":
+            raise InputError("a passphrase is not empty.")
+        keys, path = self.engine.keys, self.engine.folder.path
+        with locked(path, exclusive=True):
+            keys.save(path / OWNER, passphrase)
+        self.engine.passphrase = passphrase
 
     def evaluator(self) -> Evaluator:
-        self._ensure_evaluator()
-        setup = self._setup
-        return Evaluator(setup.path, jobs=setup.jobs, executor=setup.executor, progress=setup.progress)
+        engine = self.engine
+        engine.ensure_evaluator()
+        return Evaluator(
+            engine.folder.path, jobs=engine.jobs, executor=engine.executor, progress=engine.progress
+        )
+
+    def auditor(self, path: PathLike, *, stores: Mapping[int, PathLike] | None = None) -> None:
+        """Write `path/auditor`, for `Auditor(path)`. `stores` gives read-only addresses where none can be derived."""
+        given = {index: os.fspath(store) for index, store in (stores or {}).items()}
+        with self.engine.as_owner() as snapshot:
+            write_auditor(Path(path).absolute(), self.engine.keys, snapshot, given)
+
+    def audit(self, name: str | None = None, *, sample: int | None = None) -> AuditReport:
+        """Have the servers prove that they hold every cell, or a `sample` of so many, under the owner's own tags."""
+        with self.engine.as_owner("inspect") as snapshot:
+            only = None if name is None else snapshot.find(name)
+            return audit(
+                snapshot,
+                self.engine.own_workers(),
+                self.engine.keys.tags,
+                owners=True,
+                only=only,
+                sample=sample,
+            )
 
     def put(
         self,
@@ -98,45 +121,58 @@ class Vault(Role):
         allow_degraded: bool = False,
         order: str | None = None,
         operand: str | None = None,
-    ) -> Dataset:
-        """Encrypt and store a file (by its path), a numpy array, a pandas frame or bytes.
+    ) -> Dataset[Number, NDArray[Any]]:
+        """Encrypt and store a file (by its path), a numpy array, a frame or bytes.
 
         `name` defaults to the file's stem. `order` and `operand` say how an array is flattened, and for which side
         of a matrix product it is prepared. What was done to the input is logged to the logger "xcipher".
         """
-        if name is None and not isinstance(data, str | os.PathLike):
+        is_path = isinstance(data, str | os.PathLike)
+        if name is None and not is_path:
             raise InputError("data that is not a file needs a name.")
-        name, flattening = (
-            check_name(Path(data).stem if name is None else name),
-            writing.Flattening(order, operand),
-        )
-        keys = self._keys
-        if (
-            isinstance(data, str | os.PathLike)
-            and os.path.isfile(data)
-            and os.path.getsize(data) > _LARGE_FILE
-        ):
-            start_workers(self._setup.jobs, encryption.__name__)
+        name, flattening = check_name(Path(data).stem if name is None else name), Flattening(order, operand)
+        engine, keys = self.engine, self.engine.keys
+        size = os.path.getsize(data) if is_path and os.path.isfile(data) else None
+        if size and size > _LARGE_FILE:
+            start_workers(engine.jobs, encryption.__name__)
         source = table.open_source(data, options or ReadOptions(), max_bits=keys.config.parameters.value_bits)
-        with self._owner_session(write=True) as session:
-            writing.put(
-                session, keys, name, source, flattening, overwrite=replace, allow_degraded=allow_degraded
-            )
-        return Dataset(self, name)
+        with engine.as_owner("write") as snapshot:
+            version = owner_writes.put(
+                snapshot, engine.own_workers(), keys, name, source, flattening,
+                overwrite=replace, allow_degraded=allow_degraded, input_bytes=size,
+            )  # fmt: skip
+        return Dataset(engine, version.manifest)
+
+    def _read(
+        self, name: str, read: Callable[[Schema, ReadStream], Read], *, repeatable: bool = True
+    ) -> Read:
+        with self.engine.as_owner() as snapshot:
+
+            def attempt() -> Read:
+                version = snapshot.require(name)
+                with self.engine.decryption(snapshot, version) as reading:
+                    return read(version.description.schema, partial(reading.stream, version.description))
+
+            return snapshot.steadily(attempt, repeatable=repeatable)
 
     def get(self, name: str, *, columns: Sequence[str] | None = None) -> Any:
         """A table as a dict of lists (int, Decimal, str or None), an array as an ndarray, or bytes."""
-        with self._owner_session() as session:
-            streams = Streams(session, self._keys.data, session.catalog.require(name))
-            return table.read_dataset(streams.description.schema, streams, columns=columns)
+        return self._read(name, partial(table.read_dataset, columns=columns))
 
     def export(self, name: str, file: PathLike | BinaryIO, *, columns: Sequence[str] | None = None) -> None:
         """Write a dataset in bounded memory, as CSV, TSV or .npy by the file's suffix. A path is whole or untouched."""
+        is_path = isinstance(file, str | os.PathLike)
         suffix = Path(file).suffix if isinstance(file, str | os.PathLike) else ".csv"
-        with self._owner_session() as session:
-            streams = Streams(session, self._keys.data, session.catalog.require(name))
-            with output_file(file, self._setup.path) as out:
-                table.write_dataset(streams.description.schema, streams, out, columns=columns, suffix=suffix)
+
+        def write(schema: Schema, read_stream: ReadStream) -> None:
+            with output_file(file, self.engine.folder.path) as out:
+                table.write_dataset(schema, read_stream, out, columns=columns, suffix=suffix)
+
+        self._read(
+            name,
+            write,
+            repeatable=is_path and not (os.path.exists(str(file)) and not os.path.isfile(str(file))),
+        )
 
     def refresh(
         self,
@@ -145,26 +181,56 @@ class Vault(Role):
         allow_degraded: bool = False,
         order: str | None = None,
         operand: str | None = None,
+        narrow: bool = False,
     ) -> None:
-        """Encrypt one dataset anew, or all: noise and depth start over, and every server gets its part."""
-        flattening = writing.Flattening(order, operand)
-        if name is None and flattening != writing.Flattening():
+        """Encrypt one dataset anew, or all, in the newest format. Noise and depth start over.
+
+        `narrow` also shrinks a separate evaluator's results to their real width, which that evaluator then learns.
+        """
+        engine, flattening = self.engine, Flattening(order, operand)
+        if name is None and flattening != Flattening():
             raise InputError("--order and --operand need the name of a dataset.")
         for each in self.names() if name is None else [name]:
-            with self._owner_session(write=True) as session:
-                writing.refresh(session, self._keys, each, flattening, allow_degraded=allow_degraded)
+            with engine.as_owner("write") as snapshot:
+                owner_writes.refresh(
+                    snapshot, engine.own_workers(), engine.keys, partial(engine.decryption, snapshot), each, flattening,
+                    narrow=narrow, allow_degraded=allow_degraded,
+                )  # fmt: skip
 
     def remove(self, name: str) -> None:
-        with self._owner_session(write=True) as session:
-            writing.remove(session, name)
+        with self.engine.as_owner("write") as snapshot:
+            owner_writes.remove(snapshot, name)
 
-    def reveal(self, result: bytes | PathLike) -> Any:
-        """Verify and decrypt what an evaluator computed, given as bytes or as the path of a file."""
+    def rollback(self, name: str, *, allow_degraded: bool = False) -> Dataset[Number, NDArray[Any]]:
+        """Fall back on the newest version that can be recovered, and give up any newer one.
+
+        Every server must answer, since one that is away may hold the newer version, unless `allow_degraded`.
+        """
+        tolerance = owner_writes.tolerance_for(allow_degraded)
+        with (
+            self.engine.as_owner("write") as snapshot,
+            transaction(snapshot, name, "rollback", tolerance=tolerance) as change,
+        ):
+            if version := roll_back(snapshot, self.engine.own_workers(), change):
+                log.warning(
+                    f'"{name}" is back at version {version.manifest.rank}. `xcipher repair` gives it to every server.'
+                )
+            else:
+                log.warning(f'the newest version of "{name}" can be recovered, so nothing was changed')
+            return Dataset(self.engine, snapshot.find(name).require())
+
+    def examine(self, result: bytes | PathLike, *, strict: bool = False) -> Answer:
+        """Verify and decrypt what an evaluator computed, given as bytes or as the path of a file.
+
+        `strict` refuses an answer that is stale or not verified.
+        """
         what = "the result" if isinstance(result, bytes) else os.fspath(result)
         if not isinstance(result, bytes):
             if os.path.getsize(result) > 2 * MAX_RESULT_BYTES - 1:
                 raise InputError(f"{what} is larger than any result.")
             result = Path(result).read_bytes()
-        keys = self._keys
-        form, runs = open_result(keys.seal_for(keys.signing), result, what)
-        return decrypt_result(keys.data.decryptor(), self._limits.layout, form, runs)
+        return revealing.reveal(self.engine, result, what, strict=strict)
+
+    def reveal(self, result: bytes | PathLike, *, strict: bool = False) -> Value:
+        """The value of `examine`. The rest is logged."""
+        return self.examine(result, strict=strict).value

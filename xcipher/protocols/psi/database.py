@@ -13,9 +13,9 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError, IntegrityError
+from xcipher.execute.pool import Runner
 from xcipher.files import replacing
 from xcipher.framing import PREFIX_SIZE, Format
-from xcipher.pool import Runner
 from xcipher.protocols.psi import oprf
 from xcipher.protocols.psi.items import MAX_ITEMS, AnyItem, ItemSet
 from xcipher.protocols.psi.labels import MAX_SEALED_TOTAL, Label, LabelFormat, gather

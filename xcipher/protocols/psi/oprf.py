@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from voprf import ristretto
 
 from xcipher.errors import IntegrityError
-from xcipher.pool import Runner
+from xcipher.execute.pool import Runner
 from xcipher.protocols.psi.items import DIGEST_SIZE
 from xcipher.protocols.psi.panics import panic_as_value_error
 

@@ -6,19 +6,16 @@ partitions until its bins fit.
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
 from xcipher.errors import InputError, IntegrityError, RefusedError
 from xcipher.framing import Format
-from xcipher.he import Ciphertext, Slots
+from xcipher.he import Slots
 from xcipher.layout import Layout
-from xcipher.ops.nodes import Node, Reader, Stored
-from xcipher.protocols.psi import circuit
 from xcipher.protocols.psi.conversation import Ask, Conversation
 from xcipher.protocols.psi.hashing import SALTS
 from xcipher.protocols.psi.items import Item
@@ -34,7 +31,8 @@ from xcipher.protocols.psi.shape import (
     padded_bin_size,
     shapes,
 )
-from xcipher.protocols.psi.tables import ReceiverTable, sender_coefficients, witness_root
+from xcipher.protocols.psi.tables import ReceiverTable, sender_coefficients
+from xcipher.query.nodes import Node, Plain, Product, Repeated, Stored, combine
 
 _NOTES = Format(b"XPRN", "PSI query")
 _HEAD_BYTES = 38  # The prefix and the set's fingerprint, a byte to a value.
@@ -108,47 +106,22 @@ class StoredReceiver(Generic[Item]):
         return [item for digest, item in items.items() if digest in found]
 
 
-@dataclass(frozen=True, eq=False)
-class DotProduct:
-    """A `Node`. Block `lane · partitions + p` is the value of partition p's polynomials at that lane's items.
+def _polynomial_values(powers: Stored, coefficients: Slots, shape: Shape) -> Node:
+    """Block `lane · partitions + p` is the value of partition p's monic polynomials at that lane's items."""
 
-    `coefficients` has the rows for each block from `first` on.
-    """
+    def power(exponent: int) -> Node:
+        return Repeated(powers, first=exponent - 1, step=shape.degree, times=shape.partitions)
 
-    powers: Stored
-    shape: Shape
-    root: int
-    coefficients: Slots = field(repr=False)
-    bound: int
-    first: int = 0
-    depth = 1
-
-    def _lane(self, lane: int) -> range:
-        return range(lane * self.shape.degree, (lane + 1) * self.shape.degree)
-
-    def needs(self, blocks: Sequence[int]) -> Iterator[tuple[Stored, int]]:
-        for lane in {block // self.shape.partitions for block in blocks}:
-            yield from self.powers.needs(self._lane(lane))
-
-    def evaluate(self, reader: Reader, blocks: Sequence[int]) -> list[Ciphertext]:
-        powers_of = cache(lambda lane: self.powers.evaluate(reader, self._lane(lane)))
-        return [
-            circuit.dot_product(
-                reader.evaluator,
-                powers_of(block // self.shape.partitions),
-                map(reader.layout.block_slots, self.coefficients[block - self.first]),
-            )
-            for block in blocks
-        ]
-
-    def cut(self, start: int, stop: int) -> Node:
-        first, end = start // self.shape.slots, -(-stop // self.shape.slots)
-        return replace(
-            self, coefficients=self.coefficients[first - self.first : end - self.first], first=first
-        )
+    by_exponent = coefficients.reshape(-1, shape.degree, shape.slots).swapaxes(0, 1)
+    constant, *factors = (Plain(each.ravel(), shape.t // 2) for each in by_exponent)
+    products = (Product(power(exponent), factor) for exponent, factor in enumerate(factors, 1))
+    return combine((1, term) for term in (power(shape.degree), constant, *products))
 
 
-def sender_node(sender: PsiSender, layout: Layout, powers: Stored, lanes: int, degree: int) -> DotProduct:
+def sender_node(
+    sender: PsiSender, layout: Layout, powers: Stored, lanes: int, degree: int
+) -> tuple[Node, Shape]:
+    """The sender's answer to a stored query, and the shape that it has."""
     most_lanes = lanes_for(capacity_for(sender.max_query), layout.block_size, _PARTS) + SALTS
     if not (1 <= lanes < most_lanes and 1 <= degree <= MAX_DEGREE):
         raise RefusedError("the stored query is larger than this sender takes. Raise its max_query.")
@@ -158,8 +131,5 @@ def sender_node(sender: PsiSender, layout: Layout, powers: Stored, lanes: int, d
         if (
             coefficients := sender_coefficients(sender.database.tags, shape, lanes, sender.database.key)
         ) is not None:
-            by_block = coefficients.reshape(-1, degree, shape.slots)
-            return DotProduct(
-                powers, shape, witness_root(sender.database.key, shape.t), by_block, shape.t // 2
-            )
+            return _polynomial_values(powers, coefficients, shape), shape
     raise RefusedError("the stored query was made for a smaller sender. Store it again with this one.")

@@ -152,7 +152,7 @@ def split_regular(block: bytes, splitter: Splitter, width: int) -> Regular | Non
         written = Cells.of(column.chunk(0) if column.num_chunks == 1 else column.combine_chunks())
         cells = Cells(pc.ascii_trim(written.distinct, splitter.padding.decode()), written.codes)
         trimmed |= not cells.distinct.equals(written.distinct)
-        lengths = arrow.to_numpy(pc.binary_length(cells.distinct), np.int64)
+        lengths = arrow.lengths(cells.distinct)
         if lengths.max() > MAX_FIELD_BYTES:
             return None
         if blank.any():

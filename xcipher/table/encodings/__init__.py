@@ -1,1 +1,1 @@
-"""How numbers, text and arrays are written as streams. Start at `number_syntax` and `decimals`."""
+"""How numbers, text and arrays are written as streams. Start at `decimals` and `frames`."""

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from xcipher.errors import InputError
 from xcipher.table.encodings.number_syntax import Number, parse_number
-from xcipher.table.limits import MAX_SCALE
 from xcipher.table.quoting import quoted
+
+_MAX_OPERAND_SCALE = 30
 
 
 def from_fixed_point(value: int, scale: int) -> Decimal:
@@ -35,10 +36,10 @@ def to_fixed_point(values: object) -> tuple[NDArray[np.int64], int]:
     numbers = [_exact(value) for value in distinct]
     scale = max((number.places for number in numbers), default=0)
     integers = [number.digits * 10 ** (scale - number.places) for number in numbers]
-    if scale > MAX_SCALE or any(abs(integer) >> 63 for integer in integers):
+    if scale > _MAX_OPERAND_SCALE or any(abs(integer) >> 63 for integer in integers):
         raise InputError(
             f"the values are too large or too precise: at {scale} decimals they must fit 63 bits, "
-            f"and {MAX_SCALE} decimals is the limit. Round them first."
+            f"and {_MAX_OPERAND_SCALE} decimals is the limit. Round them first."
         )
     return np.array(integers, np.int64)[codes].reshape(array.shape), scale
 

@@ -14,7 +14,7 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from xcipher.errors import InputError
-from xcipher.table.encodings.packed import damaged
+from xcipher.table.encodings.frames import damaged
 from xcipher.table.files import InputFile, changed
 from xcipher.table.quoting import quoted
 
@@ -27,6 +27,8 @@ _MALFORMED = (ValueError, TypeError, SyntaxError, LookupError, OverflowError, Re
 
 @dataclass(frozen=True)
 class Array:
+    """An array in memory or in a file, which can be read again and again."""
+
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -124,6 +126,8 @@ def _read_header(name: str, head: bytes) -> tuple[tuple[int, ...], bool, np.dtyp
 
 @dataclass(frozen=True)
 class _Values:
+    """The values of an open .npy file, by position."""
+
     file: BinaryIO
     name: str
     start: int

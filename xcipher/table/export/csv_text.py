@@ -39,7 +39,7 @@ def print_text(cells: arrow.Arrow, delimiter: str, alone: bool = False) -> arrow
 def print_rows(columns: Sequence[arrow.Arrow], delimiter: str) -> bytes:
     rows = pc.binary_join_element_wise(*columns, arrow.scalar(delimiter))
     # A row of nothing but delimiters would be read back as a blank line.
-    blank = arrow.to_numpy(pc.binary_length(rows), np.int64) == len(columns) - 1
+    blank = arrow.lengths(rows) == len(columns) - 1
     if blank.any():
         rows = pc.if_else(arrow.from_numpy(blank), arrow.concatenate('""', rows), rows)
     return arrow.all_bytes(arrow.concatenate(rows, "\n"))

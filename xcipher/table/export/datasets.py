@@ -12,23 +12,24 @@ from numpy.typing import NDArray
 from xcipher.errors import InputError, RefusedError
 from xcipher.table import arrow
 from xcipher.table.encodings import npy
-from xcipher.table.encodings.decimals import spell
+from xcipher.table.encodings.decimals import nearest_floats, spell
 from xcipher.table.export.csv_text import print_grid, print_numbers, print_rows, print_text
 from xcipher.table.export.runs import (
-    ReadStream,
     array_dtype,
     array_runs,
     byte_runs,
     exact_values,
+    holds,
     integer_runs,
     table_runs,
 )
 from xcipher.table.schema import ArraySchema, Column, RawSchema, Schema, TableSchema
-from xcipher.table.source import Integers
+from xcipher.table.source import Integers, ReadStream
 
 Cell = int | Decimal | str | None
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
-_FLOAT64_DIGITS = 15
+# Every decimal of so few digits and decimals is the shortest spelling of its nearest float64.
+_FLOAT64_DIGITS, _FLOAT64_DECIMALS = 15, 300
 
 
 def write_dataset(
@@ -43,7 +44,7 @@ def write_dataset(
     chosen = _choose(schema, columns)
     delimiter = _DELIMITERS.get(suffix.lower())
     if isinstance(schema, RawSchema):
-        blocks = byte_runs(schema, schema.size, read_stream)
+        blocks = byte_runs(schema, read_stream(0))
     elif isinstance(schema, ArraySchema):
         blocks = _array_text(schema, read_stream, delimiter) if delimiter else _array_npy(schema, read_stream)
     elif suffix.lower() in (".npy", ".xlsx", ".xls", ".ods", ".parquet"):
@@ -59,10 +60,11 @@ def read_dataset(
 ) -> dict[str, list[Cell]] | NDArray[Any] | bytes:
     chosen = _choose(schema, columns)
     if isinstance(schema, RawSchema):
-        return b"".join(byte_runs(schema, schema.size, read_stream))
+        return b"".join(byte_runs(schema, read_stream(0)))
     if isinstance(schema, ArraySchema):
         dtype = array_dtype(schema)
         runs = list(array_runs(schema, dtype, read_stream))
+        dtype = next((run.dtype for run in runs if run.dtype == object), dtype)
         array = np.concatenate(runs, dtype=dtype) if runs else np.empty(schema.shape, dtype)
         return array.reshape(schema.shape)
     table: dict[str, list[Cell]] = {column.name: [] for column in chosen}
@@ -118,8 +120,7 @@ def _array_text(schema: ArraySchema, read_stream: ReadStream, delimiter: str) ->
     if schema.text:
         runs = (spell(values) for values in array_runs(schema, dtype, read_stream))
     else:
-        integers = integer_runs(read_stream(0), math.prod(schema.shape))
-        runs = (print_numbers(values, schema.scale) for values in integers)
+        runs = (print_numbers(values, schema.scale) for values in integer_runs(schema, read_stream))
     before = 0
     for cells in runs:
         yield print_grid(cells, before, math.prod(schema.shape[1:]), delimiter)
@@ -127,17 +128,28 @@ def _array_text(schema: ArraySchema, read_stream: ReadStream, delimiter: str) ->
 
 
 def _array_npy(schema: ArraySchema, read_stream: ReadStream) -> Iterator[bytes]:
-    def within_float64(stream: int) -> Iterator[Integers]:
-        for values in read_stream(stream):
-            if ((values >= 10**_FLOAT64_DIGITS) | (values <= -(10**_FLOAT64_DIGITS))).any():
-                raise RefusedError("float64 cannot hold every digit of this array. Name the file .csv.")
-            yield values
-
-    dtype, reader = array_dtype(schema), read_stream
-    if dtype.hasobject:  # Decimals would need a pickle. A float whose repr is the decimal loses nothing.
-        dtype, reader = (
-            (np.dtype(np.float64), within_float64) if schema.scale else (np.dtype(np.int64), reader)
+    dtype = array_dtype(schema)
+    if schema.dtype is None or dtype.hasobject:  # Python's own numbers would need a pickle.
+        dtype = np.dtype(np.float64 if schema.scale else np.int64)
+        runs: Iterator[NDArray[Any]] = (
+            _in_64_bits(v, schema.scale) for v in integer_runs(schema, read_stream)
         )
+    else:
+        runs = array_runs(schema, dtype, read_stream)
     yield npy.header_bytes(schema.shape, dtype)
-    for run in array_runs(schema, dtype, reader):
+    for run in runs:
         yield run.tobytes()
+
+
+def _in_64_bits(values: Integers, scale: int) -> NDArray[Any]:
+    """As int64 or float64, or refused. A float whose shortest spelling is the decimal loses nothing."""
+    if not scale:
+        if holds(np.dtype(np.int64), values):
+            return values.astype(np.int64)
+        raise RefusedError("int64 cannot hold every value of this array. Name the file .csv.")
+    floats = nearest_floats(values, scale, np.dtype(np.float64))
+    safe = 10**_FLOAT64_DIGITS if scale <= _FLOAT64_DECIMALS else 1
+    doubtful = (values >= safe) | (values <= -safe)
+    if [Decimal(repr(value)) for value in floats[doubtful].tolist()] != exact_values(values[doubtful], scale):
+        raise RefusedError("float64 cannot hold every digit of this array. Name the file .csv.")
+    return floats

@@ -13,13 +13,14 @@ from xcipher.table.cells import Batch, Cells
 from xcipher.table.encodings import npy
 from xcipher.table.encodings.decimals import Notation, spell
 from xcipher.table.encodings.fixed_point import number_text
-from xcipher.table.encodings.packed import pack
+from xcipher.table.encodings.frames import frame_bytes
 from xcipher.table.files import Repeatable
+from xcipher.table.limits import MAX_WHOLE_BITS
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
 from xcipher.table.quoting import counted, listed
 from xcipher.table.schema import ArraySchema
-from xcipher.table.source import Runs, Source
-from xcipher.table.sources.column_types import scale_for, why_unfit
+from xcipher.table.source import INT64_BITS, Runs, Source
+from xcipher.table.sources.column_types import scale_for, why_identifiers, why_unfit
 from xcipher.table.sources.profile import Profile
 from xcipher.table.sources.tables import numbers_in
 
@@ -33,7 +34,7 @@ def ndarray_source(array: NDArray[Any], options: ReadOptions, bits: int) -> Sour
         )
     array = np.asarray(array)
     if array.dtype == object:
-        return _object_source(array, _digits(options), bits)
+        return _object_source(array, _digits(options))
     if array.dtype.hasobject:
         raise InputError(
             f"an array of dtype {array.dtype} cannot be stored. Convert it to a fixed-size dtype."
@@ -45,7 +46,7 @@ def array_source(array: npy.Array, options: ReadOptions, bits: int) -> Source:
     digits, dtype = _digits(options), array.dtype
     npy.header_bytes(array.shape, dtype)  # Whatever is stored must be able to come back.
     content = Repeatable(array.name, array.slabs)
-    schema = ArraySchema(shape=array.shape, dtype=npy.dtype_text(dtype), packing=bits // 8)
+    schema = ArraySchema(shape=array.shape, dtype=npy.dtype_text(dtype))
 
     def slabs() -> Iterator[NDArray[Any]]:
         return (np.frombuffer(slab, dtype) for slab in content)
@@ -55,25 +56,36 @@ def array_source(array: npy.Array, options: ReadOptions, bits: int) -> Source:
 
     reason, advice = f"its dtype is {dtype.name}", ""
     if dtype.kind in "biu":
-        if not any(max(-int(slab.min()), int(slab.max())) >> bits for slab in slabs()):
-            return Source(schema, [], content.digest, 1, lambda: ((0, s.astype(np.int64)) for s in slabs()))
-        reason = f"it has a number too large for {bits} bits"
+        extremes = (int(extreme) for slab in slabs() for extreme in (slab.min(), slab.max()))
+        largest = max(extremes, key=abs, default=0)
+        needed = max(1, largest.bit_length())
+        if needed <= MAX_WHOLE_BITS or digits is not None:
+            kind = object if needed > INT64_BITS else np.int64
+            return Source(
+                schema, [], content.digest, (needed,), lambda: ((0, s.astype(kind)) for s in slabs())
+            )
+        reason, advice = why_identifiers(str(largest))
     elif dtype.kind == "f" and dtype.itemsize <= 8:
         profile = _profile(spelled())
-        reason, advice = _why_not_fixed_point(profile, digits, bits)
+        reason, advice = _why_not_fixed_point(profile, digits)
         if not reason:
             source = _fixed_point_source(schema, spelled, profile, digits, content.digest)
-            if any(np.signbit(slab[slab == 0]).any() for slab in slabs()):
+            if not any(np.signbit(slab[slab == 0]).any() for slab in slabs()):
+                return source
+            # Short decimals are meant as numbers. Full-precision floats must come back bit for bit.
+            if digits is not None or profile.fits(profile.places, 1 << bits):
                 source.notices.append("The array's negative zeros come back as zeros.")
-            return source
+                return source
+            reason = "it holds a negative zero, whose sign a number would lose"
+            advice = f"{reason}. To compute on it all the same, pass --scale '*={profile.places}'."
     if digits is not None:
         raise InputError(f"--scale cannot apply to {array.name}: {advice or reason + '.'}")
     notice = f"The array is kept as bytes, which cannot be computed on: {advice or reason + '.'}"
     schema = schema.model_copy(update={"text": True, "reason": reason})
-    return Source(schema, [notice], content.digest, 1, lambda: pack(content, schema.packing))
+    return Source(schema, [notice], content.digest, (None,), lambda: ((0, f) for f in frame_bytes(content)))
 
 
-def _object_source(array: NDArray[Any], digits: int | None, bits: int) -> Source:
+def _object_source(array: NDArray[Any], digits: int | None) -> Source:
     """Decimals and Python integers, as a computed result holds. They have no bytes to fall back on."""
     texts = [(number_text(value) or "").encode() for value in array.flat]
     if not all(texts):
@@ -82,10 +94,10 @@ def _object_source(array: NDArray[Any], digits: int | None, bits: int) -> Source
         )
     cells = [Cells.of(arrow.strings(texts))] if texts else []
     profile = _profile(iter(cells))
-    reason, advice = _why_not_fixed_point(profile, digits, bits)
+    reason, advice = _why_not_fixed_point(profile, digits)
     if reason:
         raise InputError(f"the array cannot be stored exactly: {advice or reason + '.'}")
-    schema = ArraySchema(shape=array.shape, dtype=npy.dtype_text(array.dtype), packing=bits // 8)
+    schema = ArraySchema(shape=array.shape, dtype=npy.dtype_text(array.dtype))
     return _fixed_point_source(
         schema, lambda: iter(cells), profile, digits, blake3(b",".join(texts)).digest()
     )
@@ -106,8 +118,8 @@ def _profile(spelled: Iterator[Cells]) -> Profile:
     return profile
 
 
-def _why_not_fixed_point(profile: Profile, digits: int | None, bits: int) -> tuple[str, str]:
-    return (_NOT_FINITE, "") if profile.stray or profile.absent else why_unfit(profile, digits, bits)
+def _why_not_fixed_point(profile: Profile, digits: int | None) -> tuple[str, str]:
+    return (_NOT_FINITE, "") if profile.stray or profile.absent else why_unfit(profile, digits)
 
 
 def _fixed_point_source(
@@ -118,12 +130,13 @@ def _fixed_point_source(
     digest: bytes,
 ) -> Source:
     scale = scale_for(profile, digits)
+    bits = profile.bits(scale)
     notices = [f"Rounded the array to {counted(scale, 'decimal')}, as --scale asked."] * (
         scale < profile.places
     )
 
     def chunks() -> Runs:
         for cells in spelled():
-            yield 0, numbers_in(cells, profile).at_scale(scale).take(cells.codes)
+            yield 0, numbers_in(cells, profile).at_scale(scale, bits).take(cells.codes)
 
-    return Source(schema.model_copy(update={"scale": scale}), notices, digest, 1, chunks)
+    return Source(schema.model_copy(update={"scale": scale}), notices, digest, (bits,), chunks)

@@ -4,6 +4,7 @@ import re
 
 from xcipher.errors import InputError
 from xcipher.table.encodings.number_syntax import USUAL_MISSING
+from xcipher.table.limits import MAX_DIGITS, MAX_WHOLE_BITS
 from xcipher.table.options import EVERY_COLUMN
 from xcipher.table.quoting import counted, flag, listed, quoted
 from xcipher.table.schema import Column
@@ -14,14 +15,14 @@ from xcipher.table.sources.survey import Survey, Surveyed
 _DECORATED_NUMBER = re.compile(r"\W{0,3}\d[\d.,\s]{0,30}\D{0,4}")
 
 
-def plan_columns(survey: Survey, bits: int) -> tuple[list[Column], list[str]]:
+def plan_columns(survey: Survey) -> tuple[list[Column], list[str]]:
     """Column i is stream i. Presence streams follow, one for each pattern of missing rows."""
     columns, notices, ordinary_text = [], [], []
     presences: dict[bytes, int] = {}
     for column in survey.columns:
         heading = None if column.heading == column.name else column.heading
         fields: dict[str, object]
-        reason, advice = why_text(column, bits)
+        reason, advice = why_text(column)
         if reason or column.profile is None:
             if column.demanded:
                 raise InputError(f"--scale cannot apply to column {quoted(column.name)}: {advice or reason}")
@@ -54,7 +55,7 @@ def scale_for(profile: Profile, digits: int | None) -> int:
     return profile.places if digits is None else min(profile.places, digits)
 
 
-def why_text(column: Surveyed, bits: int) -> tuple[str, str]:
+def why_text(column: Surveyed) -> tuple[str, str]:
     """A reason that quotes no cell, and advice that may. No reason means that the column is numbers."""
     profile = column.profile
     if profile is None:
@@ -76,25 +77,37 @@ def why_text(column: Surveyed, bits: int) -> tuple[str, str]:
         return f"{spot.place} {stray.why}", advice
     if not profile.present and len(profile.spellings) > 1 and not column.demanded:
         return "it holds no numbers", ""
-    return why_unfit(profile, column.digits, bits, column.name)
+    reason, advice = why_unfit(profile, column.digits, column.name)
+    if not (reason or column.demanded) and profile.whole and profile.bits(0) > MAX_WHOLE_BITS:
+        return why_identifiers(profile.largest.cell, profile.largest.place, column.name)
+    return reason, advice
 
 
-def why_unfit(profile: Profile, digits: int | None, bits: int, name: str = EVERY_COLUMN) -> tuple[str, str]:
-    """As `why_text`, for numbers that may need more than `bits` bits."""
-    if profile.fits(scale_for(profile, digits), bits):
+def why_identifiers(cell: str, place: str = "", name: str = EVERY_COLUMN) -> tuple[str, str]:
+    return (
+        f"it has a whole number of over {MAX_WHOLE_BITS} bits; --scale would make it a number",
+        f"{_described(cell, place, name)} is a whole number of over {MAX_WHOLE_BITS} bits, as identifiers "
+        f"often are. To compute on it, pass {_scale_flag(name, 0)}.",
+    )
+
+
+def why_unfit(profile: Profile, digits: int | None, name: str = EVERY_COLUMN) -> tuple[str, str]:
+    """As `why_text`, for numbers that may have too many digits."""
+    if profile.fits(scale_for(profile, digits), 10**MAX_DIGITS):
         return "", ""
-    finest = profile.finest_scale(bits)
+    finest = profile.finest_scale(10**MAX_DIGITS)
     if finest is None:
         return (
-            f"it has a number too large for {bits} bits",
-            f"{_described(profile.largest.cell, profile.largest.place, name)} is too large for {bits} bits. "
-            "To compute on it, use a larger unit.",
+            f"it has a number too large for {MAX_DIGITS} digits",
+            f"{_described(profile.largest.cell, profile.largest.place, name)} is too large for "
+            f"{MAX_DIGITS} digits. To compute on it, use a larger unit.",
         )
     spot = profile.most_precise
     return (
-        f"its numbers have too many digits for {bits} bits; --scale would round them",
+        f"its numbers need more than {MAX_DIGITS} digits; --scale would round them",
         f"{_described(spot.cell, spot.place, name)} has {counted(profile.places, 'decimal')}, and {finest} "
-        f"fit in {bits} bits. To round and compute on it, pass {_scale_flag(name, finest)} or fewer digits.",
+        f"fit in {MAX_DIGITS} digits. To round and compute on it, pass {_scale_flag(name, finest)} "
+        "or fewer digits.",
     )
 
 

@@ -13,7 +13,7 @@ from xcipher.errors import InputError
 from xcipher.table.csv.charsets import marked_encoding
 from xcipher.table.csv.reader import DelimitedFile
 from xcipher.table.encodings import npy
-from xcipher.table.encodings.packed import pack
+from xcipher.table.encodings.frames import frame_bytes
 from xcipher.table.files import InputFile
 from xcipher.table.options import ReadOptions
 from xcipher.table.schema import RawSchema
@@ -37,7 +37,7 @@ def open_source(
     *,
     max_bits: int,
 ) -> Source:
-    """Checks all of the input. Every integer that the source emits has abs(v) < 2**max_bits."""
+    """Checks all of the input. The integers of a matrix have abs(v) < 2**max_bits; others may be wider."""
     if not 8 <= max_bits <= 62:
         raise ValueError(f"max_bits must be from 8 to 62, not {max_bits}")
     options = options or ReadOptions()
@@ -76,7 +76,7 @@ def _open(data: object, options: ReadOptions, bits: int) -> Source:
 
 def _open_file(file: InputFile, options: ReadOptions, bits: int) -> Source:
     if options.raw:
-        return _open_raw(file, bits, [])
+        return _open_raw(file, [])
     head = file.head(4096)
     if file.suffix == ".npy" or (file.path and head.startswith(npy.MAGIC)):
         _refuse_unused(options, "a .npy file", "matrix")
@@ -87,7 +87,7 @@ def _open_file(file: InputFile, options: ReadOptions, bits: int) -> Source:
         advice = "To compute on it, save the sheet as CSV and put that file."
         if asked:
             raise InputError(f"{file.name} is a workbook or an archive, not a text table. {advice}")
-        return _open_raw(file, bits, [f"Stored the workbook as raw bytes. {advice}"])
+        return _open_raw(file, [f"Stored the workbook as raw bytes. {advice}"])
     if named_table or asked:
         text = DelimitedFile(file, options)
         header = text.header
@@ -100,7 +100,7 @@ def _open_file(file: InputFile, options: ReadOptions, bits: int) -> Source:
         notice += " If it holds a table, unpack it and put that file."
     elif b"\0" not in head:
         notice += " If it is a table, name it .csv or pass --delimiter."
-    return _open_raw(file, bits, [notice] if file.path else [])
+    return _open_raw(file, [notice] if file.path else [])
 
 
 def _is_excel_unicode_text(file: InputFile, head: bytes) -> bool:
@@ -111,13 +111,13 @@ def _is_excel_unicode_text(file: InputFile, head: bytes) -> bool:
 
 
 def _open_table(table: Table, options: ReadOptions, bits: int) -> Source:
-    return (matrix_source if options.matrix else table_source)(table, options, bits)
+    return matrix_source(table, options, bits) if options.matrix else table_source(table, options)
 
 
-def _open_raw(file: InputFile, bits: int, notices: list[str]) -> Source:
+def _open_raw(file: InputFile, notices: list[str]) -> Source:
     content = file.content()
-    schema = RawSchema(size=content.size, packing=bits // 8)
-    return Source(schema, notices, content.digest, 1, lambda: pack(content, schema.packing))
+    schema = RawSchema(size=content.size)
+    return Source(schema, notices, content.digest, (None,), lambda: ((0, f) for f in frame_bytes(content)))
 
 
 def _refuse_unused(options: ReadOptions, what: str, *usable: str) -> None:

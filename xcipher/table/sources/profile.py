@@ -33,6 +33,8 @@ class Profile:
     magnitude: int = 0
     """The largest absolute value, times 10**places."""
     largest: Spot = _NOWHERE
+    whole: bool = True
+    """No number is written with decimals or an exponent."""
     least_shown: int | None = None
     most_padded: tuple[int, Spot] = (0, _NOWHERE)
     """The most decimals written by a cell that ends in a needless zero."""
@@ -75,6 +77,7 @@ class Profile:
                 self.magnitude, self.largest = magnitude, spot(code)
 
     def _add_style(self, numbers: Numbers, spot: Callable[[np.intp], Spot]) -> None:
+        self.whole = self.whole and not numbers.shown[~numbers.missing].any()
         if len(shown := numbers.shown[numbers.shown >= 0]):
             least = int(shown.min())
             self.least_shown = least if self.least_shown is None else min(least, self.least_shown)
@@ -93,12 +96,17 @@ class Profile:
     def ignoring_spelling(self) -> "Profile":
         return replace(self, unusual=None, most_padded=(0, _NOWHERE))
 
-    def fits(self, scale: int, bits: int) -> bool:
-        return scale <= MAX_SCALE and not rescale(self.magnitude, self.places, scale) >> bits
+    def bits(self, scale: int) -> int:
+        """The bit length of the largest magnitude at this scale, at least 1."""
+        return max(1, int(rescale(self.magnitude, self.places, scale)).bit_length())
 
-    def finest_scale(self, bits: int) -> int | None:
+    def fits(self, scale: int, bound: int) -> bool:
+        """Whether every magnitude is below the bound at this scale."""
+        return scale <= MAX_SCALE and bool(rescale(self.magnitude, self.places, scale) < bound)
+
+    def finest_scale(self, bound: int) -> int | None:
         """The most decimals at which every value fits."""
-        return next((scale for scale in range(MAX_SCALE, -1, -1) if self.fits(scale, bits)), None)
+        return next((scale for scale in range(MAX_SCALE, -1, -1) if self.fits(scale, bound)), None)
 
 
 class ColumnSurvey:

@@ -4,11 +4,12 @@ import numpy as np
 
 from xcipher.errors import InputError
 from xcipher.table.cells import Cells
-from xcipher.table.encodings.decimals import Numbers, read_numbers
-from xcipher.table.encodings.packed import Packer
+from xcipher.table.encodings.decimals import Numbers, read_numbers, rescale
+from xcipher.table.encodings.frames import TextFramer
+from xcipher.table.limits import MAX_SCALE
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
 from xcipher.table.quoting import flag, listed, quoted
-from xcipher.table.schema import ArraySchema, TableSchema
+from xcipher.table.schema import ArraySchema, TableSchema, byte_streams
 from xcipher.table.source import Runs, Source
 from xcipher.table.sources.column_types import number_notices, plan_columns, scale_for
 from xcipher.table.sources.profile import Profile
@@ -23,27 +24,33 @@ def numbers_in(cells: Cells, profile: Profile | None) -> Numbers:
     return numbers
 
 
-def table_source(table: Table, options: ReadOptions, bits: int) -> Source:
+def table_source(table: Table, options: ReadOptions) -> Source:
     survey = survey_table(table, options)
-    columns, notices = plan_columns(survey, bits)
-    schema = TableSchema(rows=survey.rows, columns=tuple(columns), header=table.header, packing=bits // 8)
+    columns, notices = plan_columns(survey)
+    schema = TableSchema(rows=survey.rows, columns=tuple(columns), header=table.header)
     presence_from = {column.presence: column.stream for column in columns if column.presence is not None}
+    bits = [
+        surveyed.profile.bits(column.scale) if surveyed.profile and not column.text else None
+        for column, surveyed in zip(columns, survey.columns, strict=True)
+    ]
 
     def chunks() -> Runs:
-        packers = {column.stream: Packer(schema.packing) for column in columns if column.text}
+        text = sorted(byte_streams(schema))
+        framers = {stream: TextFramer(len(text)) for stream in text}
         for batch in table.batches():
             for column, surveyed, cells in zip(columns, survey.columns, batch.columns, strict=False):
-                if column.text:
-                    yield column.stream, packers[column.stream].add_cells(cells)
+                stream = column.stream
+                if (width := bits[stream]) is None:
+                    yield from ((stream, frame) for frame in framers[stream].add(cells))
                     continue
                 numbers = numbers_in(cells, surveyed.profile)
-                yield column.stream, numbers.at_scale(column.scale).take(cells.codes)
-                if column.presence is not None and presence_from[column.presence] == column.stream:
+                yield stream, numbers.at_scale(column.scale, width).take(cells.codes)
+                if column.presence is not None and presence_from[column.presence] == stream:
                     yield column.presence, (~numbers.missing).astype(np.int64).take(cells.codes)
-        for stream, packer in packers.items():
-            yield stream, packer.finish()
+        for stream, framer in framers.items():
+            yield from ((stream, frame) for frame in framer.flush())
 
-    return Source(schema, survey.notices + notices, table.digest, len(columns) + len(presence_from), chunks)
+    return Source(schema, survey.notices + notices, table.digest, (*bits, *[1] * len(presence_from)), chunks)
 
 
 def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
@@ -52,7 +59,13 @@ def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
     pairs = list(zip(survey.columns, profiles, strict=True))
     scales = [scale_for(profile, column.digits) for column, profile in pairs]
     scale = max(scales, default=0)
-    if not all(profile.fits(scale, bits) for profile in profiles):
+    # Each column is rounded to its own scale first, and only then brought to the common one.
+    largest = [
+        rescale(profile.magnitude, profile.places, own) * 10 ** (scale - own)
+        for profile, own in zip(profiles, scales, strict=True)
+    ]
+    needed = max([1, *largest]).bit_length()
+    if needed > bits or scale > MAX_SCALE:
         raise _unfit_matrix(profiles, scale, bits)
     notices = list(survey.notices)
     if table.header and pairs:
@@ -63,14 +76,14 @@ def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
     def chunks() -> Runs:
         for batch in table.batches():
             columns = [
-                numbers_in(cells, profile).at_scale(own).take(cells.codes)
+                numbers_in(cells, profile).at_scale(own, bits).take(cells.codes)
                 * (10 ** (scale - own) if scale - own <= 18 else 0)  # Only zeros fit after a longer shift.
                 for cells, profile, own in zip(batch.columns, profiles, scales, strict=False)
             ]
             yield 0, np.column_stack(columns).ravel()
 
-    schema = ArraySchema(shape=(survey.rows, len(pairs)), scale=scale, packing=bits // 8)
-    return Source(schema, notices, table.digest, 1, chunks)
+    schema = ArraySchema(shape=(survey.rows, len(pairs)), scale=scale)
+    return Source(schema, notices, table.digest, (needed,), chunks)
 
 
 def _full_of_numbers(column: Surveyed) -> Profile:
@@ -92,7 +105,7 @@ def _full_of_numbers(column: Surveyed) -> Profile:
 def _unfit_matrix(profiles: list[Profile], scale: int, bits: int) -> InputError:
     finest = []
     for profile in profiles:
-        if (fitting := profile.finest_scale(bits)) is None:
+        if (fitting := profile.finest_scale(1 << bits)) is None:
             spot = profile.largest
             return InputError(f"{quoted(spot.cell)} in {spot.place} is too large for {bits} bits.")
         finest.append(fitting)

@@ -1,0 +1,125 @@
+"""The binder: from the names in a formula to the arrays of one version of each dataset."""
+
+from collections.abc import Mapping
+
+from xcipher.errors import InputError, IntegrityError, RefusedError
+from xcipher.layout import Layout
+from xcipher.layout.orders import arrange
+from xcipher.query.formula import Apply, Constant, Formula, Read
+from xcipher.query.limits import Limits
+from xcipher.query.nodes import Stored
+from xcipher.query.values import Limbs, Value, apply
+from xcipher.repository.description import Description
+from xcipher.repository.segment import Array
+from xcipher.repository.version import Version
+from xcipher.table.quoting import quoted
+from xcipher.table.schema import ArraySchema, TableSchema
+
+Versions = Mapping[str, Version]
+"""The datasets that a computation reads, by name."""
+
+
+def _why_unverifiable(name: str, array: Array, layout: Layout) -> str:
+    if not layout.exact_repair:
+        return "the column layout has no tags"
+    if array.origin != "put":
+        return f'it reads a result that an evaluator\'s key stored in "{name}"'
+    if not all(stripe.seed for stripe in array.stripes):
+        return f'"{name}" is in format 1, which has no tags; `xcipher refresh` adds them'
+    return ""
+
+
+def stored_limbs(
+    version: Version, description: Description, stream: int, length: int, layout: Layout
+) -> Limbs:
+    """The arrays of a stream of `length` numbers."""
+    limbs = []
+    for shift, number in description.streams[stream] if stream < len(description.streams) else ():
+        array = version.array(number)
+        lengths = [stripe.length for stripe in array.stripes if stripe.encoding != "sealed"]
+        if lengths != layout.stripe_lengths(length) or not 0 < array.bits < 64 or not 0 <= shift < 4096:
+            raise IntegrityError(f'the manifest of "{version.name}" does not match its arrays.')
+        noise, why = array.worst_noise(layout.model.fresh), _why_unverifiable(version.name, array, layout)
+        limbs.append((shift, Stored(version.name, number, array.bound, array.depth, noise, why)))
+    if not limbs:
+        raise IntegrityError(f'the manifest of "{version.name}" lists no arrays for a stream.')
+    return tuple(limbs)
+
+
+def stored_whole(
+    version: Version, description: Description, stream: int, length: int, layout: Layout
+) -> Stored:
+    """A stream that is never split into limbs."""
+    (shift, node), *others = stored_limbs(version, description, stream, length, layout)
+    if shift or others or not isinstance(node, Stored):
+        raise IntegrityError(f'the manifest of "{version.name}" splits a stream that must be whole.')
+    return node
+
+
+def bind_read(version: Version, column: str | None, layout: Layout, part: Description | None = None) -> Value:
+    """A column of a table, or with `column=None` an array or a table's only column."""
+    description, name = part or version.description, version.name
+    schema = description.schema
+    if isinstance(schema, TableSchema):
+        return _bind_column(version, description, schema, column, layout)
+    if not isinstance(schema, ArraySchema):
+        raise InputError(f'"{name}" is stored as raw bytes. To compute on it, put it as CSV or .npy.')
+    if column is not None:
+        raise InputError(f'"{name}" is an array, which has no named columns. Leave the column out.')
+    if schema.text:
+        raise InputError(f'"{name}" is stored as bytes because {schema.reason}.')
+    arrangement = description.arrangement(layout)
+    limbs = stored_limbs(version, description, 0, arrangement.length, layout)
+    copies = {
+        side: stored_whole(
+            version, description, stream, arrange(side, schema.shape, layout.block_size).length, layout
+        )
+        for side, stream in description.operands.items()
+    }
+    return Value(schema.shape, schema.scale, arrangement, limbs, limbs, operands=copies)
+
+
+def _bind_column(
+    version: Version, part: Description, schema: TableSchema, name: str | None, layout: Layout
+) -> Value:
+    if name is None and len(schema.columns) != 1:
+        raise InputError(
+            f'"{version.name}" is a table: name one of its columns, or put it with --matrix to use it whole.'
+        )
+    column = schema.columns[0] if name is None else schema.column(name)
+    if column.text:
+        raise InputError(f"column {quoted(column.name)} is text because {column.reason}.")
+    if column.present_at != 1:
+        raise RefusedError(
+            f"column {quoted(column.name)} was derived from columns that miss different rows, and skipping those "
+            f'would exceed the vault\'s --depth.\nHave the owner run `xcipher refresh` on "{version.name}" first.'
+        )
+    limbs, shape = stored_limbs(version, part, column.stream, schema.rows, layout), (schema.rows,)
+    presence = (
+        [] if column.presence is None else [stored_whole(version, part, column.presence, schema.rows, layout)]
+    )
+    return Value(
+        shape, column.scale, arrange("row-major", shape, layout.block_size), limbs, limbs, frozenset(presence)
+    )
+
+
+def bind(formula: Formula, versions: Versions, limits: Limits) -> Value | Constant:
+    outcomes: list[Value | Constant] = []
+    for step in formula.steps:
+        if isinstance(step, Read):
+            if step.content not in ("", (version := versions[step.dataset]).manifest.meaning.content):
+                raise RefusedError(
+                    f'"{step.dataset}" was replaced since this array was taken from it. Look it up again.'
+                )
+            outcomes.append(bind_read(version, step.column, limits.layout))
+        elif isinstance(step, Apply):
+            outcomes.append(apply(step.operator, outcomes[step.left], outcomes[step.right], limits))
+        else:
+            outcomes.append(step)
+    return outcomes[-1]
+
+
+def bind_encrypted(formula: Formula, versions: Versions, limits: Limits) -> Value:
+    if not isinstance(value := bind(formula, versions, limits), Value):
+        raise InputError("the formula names no encrypted array.")
+    return value

@@ -1,0 +1,1 @@
+"""SQL over encrypted tables. Start at `tables`, which says what a query can ask of a table."""
