@@ -66,7 +66,7 @@ def test_what_cannot_be_exact_stays_text(put, cells):
 
 @pytest.mark.parametrize(
     "cells",
-    [["1.50", "-0.05", "NA"], ["18.0", "3.25", ""], ["18", "0.001"], ["2.000", "0.000"], ["NA", "NA"]],
+    [["1.50", "-0.05", "NA"], ["18.0", "3.25", ""], ["18", "0.001"], ["2.000", "0.000"], ["", ""]],
 )
 def test_numbers_are_printed_as_they_came(put, cells):
     stored = put(column_file(cells))

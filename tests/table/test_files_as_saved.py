@@ -76,7 +76,12 @@ def test_whatever_is_tidied_is_reported(put, variant, told):
 
 
 AMBIGUOUS = [
-    ("n\nMuñoz\n".encode("cp1252"), "line 2.*'Muñoz'.*'Muńoz'", {"encoding": "cp1250"}, {"n": ["Muńoz"]}),
+    (
+        "n\nJosé\nBřeclav".encode("cp1250"),
+        "line 3.*'Bøeclav'.*'Břeclav'",
+        {"encoding": "cp1250"},
+        {"n": ["José", "Břeclav"]},
+    ),
     ("n\nЖук\n".encode("cp1251"), "'Жук' with --encoding cp1251", {"encoding": "cp1251"}, {"n": ["Жук"]}),
     ("n\n東京\n".encode("cp932"), "'東京' with --encoding cp932", {"encoding": "cp932"}, {"n": ["東京"]}),
     ('n\n"1,234"\n', "'1,234' in row 1 .line 2.*--decimal", {"decimal": "point"}, {"n": [1234]}),

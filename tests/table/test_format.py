@@ -127,7 +127,7 @@ def test_other_files_are_raw(put):
     assert put("a;b\r\n", raw=True).file() == put("a;b\r\n", "notes.md").file() == b"a;b\r\n"
     for name in ("book.xlsx", "misnamed.csv"):
         stored = put(b"PK\x03\x04\xff", name)
-        assert stored.file() == b"PK\x03\x04\xff" and "save the sheet as CSV" in stored.notices
+        assert stored.file() == b"PK\x03\x04\xff" and "--table or --sheet" in stored.notices
     with pytest.raises(InputError, match="only to a table"):
         stored.file(columns=["a"])
 

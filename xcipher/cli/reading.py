@@ -19,6 +19,8 @@ Scale = Annotated[
     _option("--scale", "Round a column to so many decimals; '*' for all. Repeatable.", "COLUMN=DIGITS"),
 ]
 Raw = Annotated[bool, _option("--raw", "Store the file's bytes as they are.")]
+Table = Annotated[bool, _option("--table", "Read Parquet, Arrow, a workbook or gzipped CSV as a table.")]
+Sheet = Annotated[str | None, _option("--sheet", "Read this sheet of a workbook as a table.", "NAME")]
 Matrix = Annotated[bool, _option("--matrix", "Store a table of numbers as one matrix.")]
 Encoding = Annotated[str | None, _option("--encoding", "The text encoding, such as cp1252.", "NAME")]
 Delimiter = Annotated[
@@ -32,7 +34,7 @@ Missing = Annotated[
 ]
 Text = Annotated[list[str] | None, _option("--text", "Keep a column as text. Repeatable.", "COLUMN")]
 SkipLine = Annotated[list[int] | None, _option("--skip-line", "Leave out a line. Repeatable.", "N")]
-AllRows = Annotated[bool, _option("--all-rows", "Keep blank rows, and a last row that looks like a total.")]
+AllRows = Annotated[bool, _option("--all-rows", "Keep blank rows, and rows that look like totals.")]
 PadRows = Annotated[bool, _option("--pad-rows", "Fill short rows with empty cells.")]
 KeepSpaces = Annotated[bool, _option("--keep-spaces", "Keep the spaces around unquoted text.")]
 NoQuotes = Annotated[bool, _option("--no-quotes", "Read double quotes as ordinary characters.")]

@@ -8,10 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from xcipher.table.csv.reader import read_column as read_column
-    from xcipher.table.csv.reader import read_lines as read_lines
     from xcipher.table.encodings.fixed_point import from_fixed_point as from_fixed_point
     from xcipher.table.encodings.fixed_point import to_fixed_point as to_fixed_point
+    from xcipher.table.export.arrow_tables import read_arrow as read_arrow
     from xcipher.table.export.datasets import read_dataset as read_dataset
     from xcipher.table.export.datasets import write_dataset as write_dataset
     from xcipher.table.export.runs import as_frames as as_frames
@@ -24,14 +23,17 @@ if TYPE_CHECKING:
     from xcipher.table.schema import byte_streams as byte_streams
     from xcipher.table.source import Source as Source
     from xcipher.table.sources.dispatch import open_source as open_source
+    from xcipher.table.sources.items import read_column as read_column
+    from xcipher.table.sources.items import read_lines as read_lines
 else:
     _EXPORTS = {
-        "csv.reader": ("read_column", "read_lines"),
+        "sources.items": ("read_column", "read_lines"),
         "encodings.fixed_point": ("from_fixed_point", "to_fixed_point"),
         "sources.dispatch": ("open_source",),
         "options": ("ReadOptions",),
         "export.datasets": ("read_dataset", "write_dataset"),
         "schema": ("ArraySchema", "Column", "RawSchema", "Schema", "TableSchema", "byte_streams"),
+        "export.arrow_tables": ("read_arrow",),
         "export.runs": ("as_frames",),
         "source": ("Source",),
     }

@@ -25,7 +25,9 @@ def to_numpy(array: Arrow, dtype: type[np.generic]) -> NDArray[Any]:
 
 
 def matches(cells: Arrow, pattern: str) -> NDArray[np.bool_]:
-    return to_numpy(pc.match_substring_regex(cells, pattern), np.bool_)
+    """A null matches nothing."""
+    found = pc.match_substring_regex(cells, pattern)
+    return to_numpy(pc.and_kleene(found, found.is_valid()) if found.null_count else found, np.bool_)
 
 
 def lengths(cells: Arrow) -> NDArray[np.int64]:

@@ -1,7 +1,7 @@
-"""A run of a table's rows, as text."""
+"""A table as text, in runs of rows. Every reader produces this, whatever the source."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -49,6 +49,8 @@ class Cells:
 
 @dataclass(frozen=True)
 class Batch:
+    """A run of rows, by column. `lines` says where each row starts, if the source has lines."""
+
     columns: Sequence[Cells]
     rows_before: int
     lines: Sequence[int] | None = None
@@ -63,3 +65,21 @@ class Batch:
         index = int(np.argmax(cells.codes == code))
         line = self.lines[index] if self.lines else None
         return Spot(self.rows_before + index + 1, line, cells.distinct[code].as_py() or "")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, which can be read again and again."""
+
+    headings: Sequence[str]
+    batches: Callable[[], Iterator[Batch]]
+    digest: bytes
+    notices: Callable[[], list[str]]
+    """Called after the first pass."""
+    header: bool = True
+    delimiter: str | None = None
+    """Only delimited text has one, and only there must the decimal mark be found."""
+    typed: bool = False
+    """The source's columns have types, and its numbers were spelled by this package."""
+    known_text: Mapping[int, str] = field(default_factory=dict)
+    """Columns whose type says that they are text, each with the reason."""

@@ -13,3 +13,8 @@ MAX_WHOLE_BITS = 48
 """Larger whole numbers are usually identifiers, and are numbers only on request."""
 MAX_NUMBER_CHARACTERS = 400
 MAX_EXPONENT = 400
+MAX_EXPANSION = 200
+"""A compressed table's text may be so many times the size of its file, plus FREE_EXPANSION_BYTES."""
+FREE_EXPANSION_BYTES = 64 << 20
+DECODER_BYTES = 512 << 20
+"""The memory for decoding Parquet, Arrow or a workbook, plus MAX_EXPANSION times the file's size."""

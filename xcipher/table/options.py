@@ -20,6 +20,10 @@ class ReadOptions:
     """Round these columns to so many decimals, half to even. "*" is an array, or every number column."""
     raw: bool = False
     """Store the file's bytes as they are."""
+    table: bool = False
+    """Read the file as a table: Parquet, Arrow, a workbook, or delimited text that may be gzipped."""
+    sheet: str | None = None
+    """The workbook's sheet to read as a table."""
     matrix: bool = False
     """Store a table of numbers as one two-dimensional array."""
     encoding: str | None = None
@@ -35,7 +39,7 @@ class ReadOptions:
     """Columns to keep as text, whatever they hold."""
     skip_lines: Sequence[int] = ()
     all_rows: bool = False
-    """Keep blank rows, and a last row that looks like a total."""
+    """Keep blank rows, and rows that look like totals."""
     pad_rows: bool = False
     """Fill short rows with empty cells."""
     keep_spaces: bool = False
@@ -63,6 +67,8 @@ class ReadOptions:
         mark = self.delimiter
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0'):
             raise InputError(f"--delimiter takes one ASCII symbol, 'tab' or 'space', not {quoted(mark)}.")
+        if self.sheet is not None and not (isinstance(self.sheet, str) and self.sheet):
+            raise InputError("--sheet takes a sheet's name.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal takes '.' or ',', not {quoted(str(self.decimal))}.")
         lines = [*self.skip_lines, *([] if self.header_line is None else [self.header_line])]

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 
-from xcipher.errors import InputError
-from xcipher.table.files import Repeatable
+from xcipher.table.csv.code_pages import LATIN_PAGES, is_western, most_doubtful
+from xcipher.table.files import Repeatable, UnreadableError
 from xcipher.table.limits import MAX_ROW_BYTES
 from xcipher.table.quoting import quoted
 
@@ -19,10 +19,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_LATIN_PAGES = ("cp1252", "cp1250", "cp1254")
-# Characters that all three Latin pages store as the same byte.
-_SHARED_LETTERS = frozenset("áâäçéëíîóôöúüßšÁÂÄÇÉËÍÎÓÔÖÚÜŠ".encode("cp1252"))
-_SHARED_SYMBOLS = frozenset("€…‘’“”•–—™\xa0§©«®°±µ·»×".encode("cp1252"))
+_WORD = re.compile(rb"(?<![\w\x80-\xff])\w*+[\x80-\xff][\w\x80-\xff]*")
+_NOT_LATIN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
+"""A long run of high bytes, a byte that cp1252 lacks, or a Latin letter in UTF-8."""
+_WORDS_JUDGED = 5000
 LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]+")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 
@@ -57,7 +57,8 @@ class Text:
         self._content = content
         head = next(iter(content), b"")
         # A byte-order mark is the file's own word, and outranks an option meant for other files.
-        if head.startswith(tuple(_MARKS)):
+        self.marked = head.startswith(tuple(_MARKS))
+        if self.marked:
             encoding = marked_encoding(head)
         elif encoding is None and (encoding := marked_encoding(head)):
             self.notices.append(
@@ -94,16 +95,15 @@ class Text:
             end = max(end, block.rfind(b"\r", end, -1) + 1)
             rest = block[end:]
             if len(rest) > MAX_ROW_BYTES:
-                raise InputError(
-                    f"{self.name} has a line longer than the limit of {MAX_ROW_BYTES >> 20} MiB. "
-                    "Pass --raw to store it as bytes."
+                raise UnreadableError(
+                    f"{self.name} has a line longer than the limit of {MAX_ROW_BYTES >> 20} MiB."
                 )
             if end:
                 yield block[:end]
         if rest:
             yield rest
 
-    def _undecodable(self) -> InputError:
+    def _undecodable(self) -> UnreadableError:
         decoder = codecs.getincrementaldecoder(self._encoding)()
         line, last = 1, b""
         with suppress(UnicodeError):
@@ -117,62 +117,62 @@ class Text:
                     break
                 line += count_lines(last + text) - count_lines(last)
                 last = text[-1:]
-        return InputError(
+        return UnreadableError(
             f"line {line} of {self.name} is not valid {self._encoding}. "
-            "Mend the line, name the right encoding with --encoding, or pass --raw to store the bytes."
+            "Mend the line, or name the right encoding with --encoding."
         )
 
     def _legacy_encoding(self) -> str:
-        """cp1252, if the text is in Latin letters on which the Windows code pages agree."""
-        line, example = 1, ""
+        """cp1252, unless another code page is as likely."""
+        words: dict[bytes, int] = {}  # Each with the line on which it first stands.
+        line = 1
         for block in self._whole_lines(self._content):
-            for run in _NOT_ASCII.finditer(block):
-                if not _is_shared_latin(block, run):
-                    raise self._unknown_encoding()
-                if not example:
-                    word = _around(block, run.start()).decode("cp1252", errors="replace")
-                    example = f"line {line + count_lines(block[: run.start()])} has {quoted(word)}"
-            line += count_lines(block)
-        self.notices.append(f"Read as Windows code page 1252: {example}. If that is wrong, pass --encoding.")
+            counted_to = 0
+            for match in () if block.isascii() else _WORD.finditer(block):
+                word = match[0]
+                if word not in words and (len(words) < _WORDS_JUDGED or _NOT_LATIN.search(word)):
+                    line, counted_to = line + count_lines(block[counted_to : match.start()]), match.start()
+                    words[word] = line
+                    if _NOT_LATIN.search(word):
+                        raise self._unknown_encoding(word, line)
+            line += count_lines(block[counted_to:])
+        word = most_doubtful(list(words))
+        if any(map(_is_utf8, words)) or not is_western(list(words)):
+            raise self._unknown_encoding(word, words[word])
+        self.notices.append(
+            f"Read as Windows code page 1252: line {words[word]} has {quoted(word.decode('cp1252'))}. "
+            "If that is wrong, pass --encoding."
+        )
         return "cp1252"
 
-    def _unknown_encoding(self) -> InputError:
-        line, sample, word = 1, b"", b""
+    def _unknown_encoding(self, word: bytes, word_line: int) -> UnreadableError:
+        line, sample = 1, b""
         for block in self._whole_lines(self._content):
             try:
                 block.decode()
             except UnicodeDecodeError as error:
-                line += count_lines(block[: error.start])
-                word = _around(block, error.start)
+                if _is_mostly_utf8(block):
+                    return UnreadableError(
+                        f"line {line + count_lines(block[: error.start])} of {self.name} has a byte that is "
+                        f"not UTF-8, in {quoted(_around(block, error.start))}, though other text is. "
+                        "Mend the line, or pass --encoding."
+                    )
                 rows = block[error.start :][:65536].splitlines()[1:-1]
                 sample = b"\n".join([word, *(row for row in rows if not row.isascii())])
-                if _is_mostly_utf8(block):
-                    return InputError(
-                        f"line {line} of {self.name} has a byte that is not UTF-8, in {quoted(word)}, "
-                        "though other text is. Mend the line, or pass --encoding or --raw."
-                    )
                 break
             line += count_lines(block)
         choices = ", ".join(
             f"{quoted(text)} with --encoding {page}" for text, page in _readings(word, sample)
         )
-        return InputError(
-            f"line {line} of {self.name} is not UTF-8, and the file does not say what it is. "
+        return UnreadableError(
+            f"line {word_line} of {self.name} is not UTF-8, and the file does not say what it is. "
             + (f"It reads {choices}. " if choices else "")
-            + "Pass the right --encoding, save the file as UTF-8, or pass --raw to store the bytes."
+            + "Pass the right --encoding, or save the file as UTF-8."
         )
 
 
-def _is_shared_latin(block: bytes, run: re.Match[bytes]) -> bool:
-    """Other scripts come as runs of high bytes; Latin accents come alone or in pairs, inside words."""
-    with suppress(UnicodeDecodeError):
-        run[0].decode()
-        return False  # UTF-8 and a code page, mixed in one file.
-    neighbours = block[max(run.start() - 1, 0) : run.start()], block[run.end() : run.end() + 1]
-    in_word = any(neighbour.isalpha() for neighbour in neighbours)
-    return len(run[0]) <= 2 and all(
-        byte in _SHARED_SYMBOLS or (in_word and byte in _SHARED_LETTERS) for byte in run[0]
-    )
+def _is_utf8(word: bytes) -> bool:
+    return word.decode(errors="ignore").encode() == word
 
 
 def _is_mostly_utf8(block: bytes) -> bool:
@@ -193,7 +193,7 @@ def _readings(word: bytes, sample: bytes) -> list[tuple[str, str]]:
     likely = [match.encoding for match in from_bytes(sample, cp_isolation=pages)]
     latin = all(len(run) <= 2 for run in _NOT_ASCII.findall(word))
     readings: dict[str, str] = {}
-    for page in _LATIN_PAGES if latin else [*likely, *pages]:
+    for page in LATIN_PAGES if latin else [*likely, *pages]:
         with suppress(UnicodeDecodeError):
             readings.setdefault(word.decode(page), page)
     return list(readings.items())

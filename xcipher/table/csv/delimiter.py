@@ -12,7 +12,7 @@ from xcipher.table.encodings.number_syntax import MISSING, looks_numeric
 from xcipher.table.options import ReadOptions
 from xcipher.table.quoting import flag, quoted
 
-_SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200
 _SAMPLE_LINES = 20_000
 _EXCEL_HINT = re.compile(rb'"?sep=([,;|\t ^~:])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 
@@ -38,7 +38,7 @@ class Sample:
                 if line not in self._options.skip_lines:
                     row = splitter.split(text, line, lambda: next(lines, (0, b""))[1])
                     rows += [] if row.blank else [row]
-                if len(rows) == _SAMPLE_ROWS:
+                if len(rows) == SAMPLE_ROWS:
                     break
         except InputError:
             if not rows:

@@ -8,16 +8,21 @@ from itertools import pairwise
 from xcipher.errors import InputError
 from xcipher.table.csv.delimiter import usual_width
 from xcipher.table.csv.records import Record
-from xcipher.table.encodings.number_syntax import looks_numeric
+from xcipher.table.encodings.number_syntax import MISSING, looks_numeric
 from xcipher.table.limits import MAX_NAME_CHARACTERS
 from xcipher.table.options import ReadOptions
 from xcipher.table.quoting import counted, listed, quoted
 
 _LONGEST_TITLE = 50
+# A number with a unit, a date or a time.
+_FIGURE = re.compile(r"\W{0,3}\d[\d.,:/\s-]{0,30}\D{0,4}")
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 @dataclass(frozen=True)
 class Header:
+    """A table's column names, and the line on which its rows start."""
+
     headings: list[str]
     """One for each column; empty where the file gives none."""
     present: bool
@@ -52,7 +57,8 @@ def find_header(rows: Sequence[Record], options: ReadOptions) -> Header:
         return _unnamed(rows, notices)
     if numbers:
         labelled = len(numbers) < len(first.cells)
-        if not (labelled and (_are_years(numbers) or (_are_positions(numbers) and not first.cells[0]))):
+        positions = _are_positions(numbers) and not first.cells[0]
+        if not (labelled and (_are_years(numbers) or positions or _has_years_above_text(first, below))):
             raise InputError(
                 f"line {first.line} holds the number {quoted(numbers[0])}, so it may not be a header. "
                 f"Pass --no-header if it is data, or --header-line {first.line} if it names the columns."
@@ -98,10 +104,9 @@ def _count_titles(rows: Sequence[Record]) -> int:
     count = 0
     for index, (row, following) in enumerate(pairwise(rows[:_LONGEST_TITLE])):
         like_header = len(row.cells) == width and _extent(row) >= extent
-        above_header = following.cells[0].startswith(b"# ") or _heads_numbers(
-            rows[index + 1 :], every_cell=True
+        comment = row.cells[0].startswith(b"#") and (
+            not like_header or _is_above_header(row, rows[index + 1 :])
         )
-        comment = row.cells[0].startswith(b"#") and (not like_header or above_header)
         if not comment and _extent(row) >= extent:
             break
         set_apart = following.line > row.last_line + 1
@@ -109,7 +114,7 @@ def _count_titles(rows: Sequence[Record]) -> int:
             count = index + 1
         elif _extent(row) == 1 and count == index and not _has_numbers(following):
             # With nothing but text below, a lone name and a title look alike.
-            if _extent(following) > 1 and not _heads_numbers(rows[index + 1 :]):
+            if _extent(following) > 1 and not _heads_figures(rows[index + 1 :]):
                 raise _two_headers(row, following)
             count = index + 1
         elif _has_numbers(following) and _extent(following) >= extent:
@@ -125,6 +130,32 @@ def _heads_numbers(rows: Sequence[Record], every_cell: bool = False) -> bool:
     return words and any(map(_has_numbers, rows[1:3]))
 
 
+def _heads_figures(rows: Sequence[Record]) -> bool:
+    """As `_heads_numbers`, but amounts with a unit and dates count too."""
+
+    def has_figures(row: Record) -> bool:
+        return any(_FIGURE.fullmatch(cell.decode()) for cell in row.cells)
+
+    return _heads_numbers(rows) or (not has_figures(rows[0]) and any(map(has_figures, rows[1:3])))
+
+
+def _is_above_header(comment: Record, rows: Sequence[Record]) -> bool:
+    """For a line that starts with # and is as wide as the table: False if it is itself the header."""
+    first = rows[0]
+    if first.cells[0].startswith(b"# "):
+        return True
+    if not _heads_numbers(rows, every_cell=True):
+        return False
+    if any(b": " in cell for cell in comment.cells) or (comment.trimmed and not first.trimmed):
+        return True  # A sentence.
+    cells = [cell.decode().lower() for cell in first.cells]
+    above_numbers = [c for n, c in enumerate(cells) if any(map(looks_numeric, _column(rows[1:3], n)))]
+    names = [cell for cell in above_numbers if cell not in MISSING]
+    if len(names) == 1 < len(cells) and len(above_numbers) == 1:
+        raise _two_headers(comment, first)  # The one word may be a name, or stand for a missing number.
+    return bool(names)
+
+
 def _two_headers(upper: Record, lower: Record) -> InputError:
     return InputError(
         f"the header may be line {upper.line}, {_shown(upper)}, or line {lower.line}, {_shown(lower)}. "
@@ -138,8 +169,24 @@ def _has_numbers(row: Record) -> bool:
 
 
 def _are_years(numbers: Sequence[str]) -> bool:
-    years = all(re.fullmatch(r"(19|20)\d\d", number) for number in numbers)
-    return years and len(numbers) > 1 and {int(b) - int(a) for a, b in pairwise(numbers)} in ({1}, {-1})
+    years = all(map(_YEAR.fullmatch, numbers))
+    steps = {int(b) - int(a) for a, b in pairwise(numbers)} if years else set()
+    return steps in ({1}, {-1}) or (len(steps) == 1 and len(numbers) > 2 and steps != {0})
+
+
+def _has_years_above_text(row: Record, below: Sequence[Record]) -> bool:
+    """Whether each number in the row is a year, and heads a column that has words and no number."""
+    for index, cell in enumerate(map(bytes.decode, row.cells)):
+        if looks_numeric(cell):
+            column = _column(below, index)
+            words = any(other.lower() not in MISSING for other in column)
+            if not (_YEAR.fullmatch(cell) and words) or any(map(looks_numeric, column)):
+                return False
+    return True
+
+
+def _column(rows: Sequence[Record], index: int) -> list[str]:
+    return [row.cells[index].decode() for row in rows if index < len(row.cells)]
 
 
 def _are_positions(numbers: Sequence[str]) -> bool:

@@ -1,9 +1,9 @@
-"""A CSV or TSV file as batches of cells. Every reader of users' text goes through here."""
+"""A CSV or TSV file as batches of cells."""
 
-import os
+import codecs
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +13,13 @@ from xcipher.table import arrow
 from xcipher.table.cells import Batch, Cells
 from xcipher.table.csv.charsets import LINE, Text
 from xcipher.table.csv.delimiter import Sample, find_delimiter
-from xcipher.table.csv.header import find_header, name_columns
+from xcipher.table.csv.header import find_header
 from xcipher.table.csv.records import Record, Regular, Splitter, split_regular
-from xcipher.table.files import InputFile
+from xcipher.table.files import Repeatable
 from xcipher.table.options import ReadOptions
-from xcipher.table.quoting import counted, find_column, quoted
+from xcipher.table.quoting import counted, quoted
 
+KEEP_BLANK_ROWS = " Pass --all-rows to keep blank rows as missing values."
 _KEPT_BYTES = 24 << 20
 _BATCH_CELLS = 1 << 18
 _Rows = tuple[list[Cells], Sequence[int]]
@@ -26,31 +27,54 @@ _Rows = tuple[list[Cells], Sequence[int]]
 
 
 @dataclass
-class _Tidied:
+class Tidied:
     """What one pass left out or found odd."""
 
     trimmed: bool = False
     blank_rows: int = 0
     first_blank_line: int = 0
     swallowing_line: int = 0
+    repeated_header_line: int = 0
     last_line: int = 0
 
     def leave_out(self, blank_rows: int, line: int) -> None:
         self.blank_rows += blank_rows
         self.first_blank_line = self.first_blank_line or line
 
+    def notices(self) -> list[str]:
+        notices = []
+        if self.trimmed:
+            notices.append("Dropped the spaces around unquoted cells. Pass --keep-spaces to keep them.")
+        if self.blank_rows:
+            notices.append(
+                f"Left out {counted(self.blank_rows, 'blank row')}, from line {self.first_blank_line}."
+                + KEEP_BLANK_ROWS
+            )
+        if self.swallowing_line:
+            notices.append(
+                f"A quoted cell from line {self.swallowing_line} runs over lines that look like rows. "
+                "If its quote is ordinary text, pass --no-quotes."
+            )
+        if self.repeated_header_line:
+            notices.append(
+                f"Left out the header where a joined file repeats it, from line {self.repeated_header_line}."
+            )
+        return notices
+
 
 class DelimitedFile:
-    def __init__(self, file: InputFile, options: ReadOptions) -> None:
-        self._content = file.content()
+    """A text file whose encoding, delimiter and header have been found."""
+
+    def __init__(self, content: Repeatable, suffix: str, options: ReadOptions) -> None:
+        self._content = content
         self.digest = self._content.digest
         self._options = options
         self._text = Text(self._content, options.encoding)
         sample = Sample(self._blocks_from(options.header_line or 1), options)
-        self.delimiter = find_delimiter(sample, file.suffix, options)
+        self.delimiter = find_delimiter(sample, suffix, options)
         self.header = find_header(sample.rows(self.delimiter), options)
         self._splitter = Splitter(self.delimiter, options)
-        self._tidied = _Tidied()
+        self._tidied = Tidied()
         self._kept: list[Batch] | None = None
         headings = self.header.headings
         self._needed = max((n for n, heading in enumerate(headings, 1) if heading), default=len(headings))
@@ -70,7 +94,7 @@ class DelimitedFile:
         self._kept = kept if size <= _KEPT_BYTES else None
 
     def _parse(self) -> Iterator[Batch]:
-        self._tidied = _Tidied()
+        self._tidied = Tidied()
         rows, line = 0, self.header.data_line
         blocks = self._blocks_from(line)
         for block in blocks:
@@ -98,20 +122,7 @@ class DelimitedFile:
 
     def notices(self) -> list[str]:
         """Complete once `batches` has run to its end."""
-        notices, tidied = self._text.notices + self.header.notices, self._tidied
-        if tidied.trimmed:
-            notices.append("Dropped the spaces around unquoted cells. Pass --keep-spaces to keep them.")
-        if tidied.blank_rows:
-            notices.append(
-                f"Left out {counted(tidied.blank_rows, 'blank row')}, from line {tidied.first_blank_line}. "
-                "Pass --all-rows to keep blank rows as missing values."
-            )
-        if tidied.swallowing_line:
-            notices.append(
-                f"A quoted cell from line {tidied.swallowing_line} runs over lines that look like rows. "
-                "If its quote is ordinary text, pass --no-quotes."
-            )
-        return notices
+        return self._text.notices + self.header.notices + self._tidied.notices()
 
     def _blocks_from(self, line: int) -> Iterator[bytes]:
         unwanted = line - 1
@@ -138,7 +149,9 @@ class DelimitedFile:
             if line not in self._options.skip_lines:
                 record = self._splitter.split(text, line, next_line)
                 line = record.last_line
-                if self._admit(record):
+                if text.startswith(codecs.BOM_UTF8) and self._is_header(record):
+                    self._tidied.repeated_header_line = self._tidied.repeated_header_line or record.line
+                elif self._admit(record):
                     records.append(record)
                     size += len(record.cells) + sum(map(len, record.cells)) // 16
             self._tidied.last_line = line
@@ -146,6 +159,9 @@ class DelimitedFile:
             if records and (size >= _BATCH_CELLS or not pending):
                 yield records
                 records, size = [], 0
+
+    def _is_header(self, record: Record) -> bool:
+        return self.header.present and [cell.decode() for cell in record.cells] == self.header.headings
 
     def _admit(self, record: Record) -> bool:
         """Whether the record is a row. If so, it is given the header's width."""
@@ -178,36 +194,3 @@ class DelimitedFile:
 def _transposed(records: list[Record]) -> _Rows:
     columns = zip(*(record.cells for record in records), strict=True)
     return [Cells.of(arrow.strings(cells)) for cells in columns], array("q", (r.line for r in records))
-
-
-Notify = Callable[[str], None]
-
-
-def _ignore(notice: str) -> None:
-    pass
-
-
-def read_column(
-    path: str | os.PathLike[str], column: str, options: ReadOptions | None = None, notify: Notify = _ignore
-) -> Iterator[str]:
-    """The cells of one column as text, empty ones included. `notify` then hears how the file was read."""
-    table = DelimitedFile(InputFile(path), options or ReadOptions())
-    index = find_column(column, name_columns(table.header.headings)[0])
-
-    def cells() -> Iterator[str]:
-        for batch in table.batches():
-            yield from batch.columns[index].in_rows().to_pylist()
-        for notice in table.notices():
-            notify(notice)
-
-    return cells()
-
-
-def read_lines(
-    path: str | os.PathLike[str], options: ReadOptions | None = None, notify: Notify = _ignore
-) -> Iterator[str]:
-    """Every line, blank ones included, without its line end and otherwise as written."""
-    text = Text(InputFile(path).content(), options.encoding if options else None)
-    for notice in text.notices:
-        notify(notice)
-    return (line.decode() for block in text.blocks() for line in block.splitlines())

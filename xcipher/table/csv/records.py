@@ -18,6 +18,7 @@ from pyarrow import csv
 from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Cells
+from xcipher.table.files import UnreadableError
 from xcipher.table.limits import MAX_COLUMNS, MAX_FIELD_BYTES, MAX_ROW_BYTES
 from xcipher.table.options import ReadOptions
 
@@ -25,6 +26,8 @@ _INSIDE_QUOTES = re.compile(rb'(?:[^"]++|"")*+')
 
 
 class Record(NamedTuple):
+    """One row as it was split, which may run over several lines."""
+
     line: int
     last_line: int
     cells: list[bytes]
@@ -34,6 +37,8 @@ class Record(NamedTuple):
 
 
 class Splitter:
+    """Splits rows one at a time, at one delimiter."""
+
     def __init__(self, delimiter: str, options: ReadOptions) -> None:
         self.delimiter = delimiter.encode()
         self.quotes = not options.no_quotes
@@ -47,6 +52,7 @@ class Splitter:
 
     def split(self, text: bytes, line: int, next_line: Callable[[], bytes]) -> Record:
         """The row that starts with `text`. `next_line` continues a quoted cell, and gives b"" at the end."""
+        text = without_marks(text)
         if self.quotes and b'"' in text:
             record = self._split_quoted(text, line, next_line)
         else:
@@ -94,13 +100,18 @@ class Splitter:
         return Record(line, last_line, cells, False, trimmed)
 
 
+def without_marks(line: bytes) -> bytes:
+    """A byte-order mark starts a line where files were joined."""
+    return line.decode().lstrip("\ufeff").encode() if line.startswith(codecs.BOM_UTF8) else line
+
+
 def _end(pattern: re.Pattern[bytes], text: bytes, start: int) -> int:
     match = pattern.match(text, start)
     return match.end() if match else start
 
 
 def _over_limit(line: int, what: str) -> InputError:
-    return InputError(f"line {line} has {what}. Pass --raw to store the file as bytes.")
+    return UnreadableError(f"line {line} has {what}.")
 
 
 def _long_row(line: int) -> InputError:
@@ -115,6 +126,8 @@ def _unclosed(line: int) -> InputError:
 
 
 class Regular(NamedTuple):
+    """A block that was split at once."""
+
     columns: list[Cells]
     """With a row for every line, blank or not."""
     blank: NDArray[np.bool_]
@@ -124,8 +137,7 @@ class Regular(NamedTuple):
 def split_regular(block: bytes, splitter: Splitter, width: int) -> Regular | None:
     """A block in which each line is one full row, or blank. None if it needs reading row by row."""
     quotes = splitter.quotes and b'"' in block
-    # pyarrow would drop a leading byte-order mark, which here is part of a cell.
-    if not width or len(block) > MAX_ROW_BYTES or block.startswith(codecs.BOM_UTF8):
+    if not width or len(block) > MAX_ROW_BYTES or (not block.isascii() and codecs.BOM_UTF8 in block):
         return None
     if quotes and not arrow.matches(arrow.strings([block]), _simply_quoted(splitter))[0]:
         return None

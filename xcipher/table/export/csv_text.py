@@ -1,5 +1,6 @@
 """Cells as clean CSV text."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,36 @@ import pyarrow.compute as pc
 
 from xcipher.table import arrow
 from xcipher.table.encodings.decimals import spell
+from xcipher.table.quoting import listed
 from xcipher.table.source import Integers
+
+_FORMULA = r"(?s)\A\s*[=+\-@]."
+_HARMLESS = r"\A\s*(?:[-+][\d.,]+(?:[eE][-+]?\d+)?%?|-+)\s*\z"
+
+
+class Formulas:
+    """Finds the text that a spreadsheet would run as a formula, and either escapes or reports it."""
+
+    def __init__(self, escape: bool) -> None:
+        self._escape = escape
+        self._columns: dict[str, None] = {}
+
+    def screen(self, cells: arrow.Arrow, column: str) -> arrow.Arrow:
+        if column in self._columns or not (found := arrow.matches(cells, _FORMULA)).any():
+            return cells
+        found = found & ~arrow.matches(cells, _HARMLESS)
+        if self._escape:
+            return pc.if_else(arrow.from_numpy(found), arrow.concatenate("'", cells), cells)
+        if found.any():
+            self._columns[column] = None
+        return cells
+
+    def report(self) -> None:
+        if self._columns:
+            logging.getLogger("xcipher").warning(
+                "A spreadsheet would run some cells of %s as formulas. To keep them text, pass --escape-formulas.",
+                listed(list(self._columns)),
+            )
 
 
 def print_numbers(values: Integers, scale: int, min_decimals: int = 0) -> arrow.Arrow:

@@ -13,11 +13,13 @@ from xcipher.errors import InputError, RefusedError
 from xcipher.table import arrow
 from xcipher.table.encodings import npy
 from xcipher.table.encodings.decimals import nearest_floats, spell
-from xcipher.table.export.csv_text import print_grid, print_numbers, print_rows, print_text
+from xcipher.table.export import arrow_tables
+from xcipher.table.export.csv_text import Formulas, print_grid, print_numbers, print_rows, print_text
 from xcipher.table.export.runs import (
     array_dtype,
     array_runs,
     byte_runs,
+    choose_columns,
     exact_values,
     holds,
     integer_runs,
@@ -39,18 +41,30 @@ def write_dataset(
     *,
     columns: Sequence[str] | None = None,
     suffix: str = "",
+    escape_formulas: bool = False,
+    bits: Sequence[int | None] | None = None,
 ) -> None:
-    """A table as CSV or TSV; an array as .npy, or as text if the suffix asks; raw bytes as they were."""
-    chosen = _choose(schema, columns)
-    delimiter = _DELIMITERS.get(suffix.lower())
+    """A table as CSV, TSV, Parquet or Arrow; an array as .npy or text; raw bytes as they were.
+
+    `bits` bounds each stream's width, as `Source.bits` does. Without it, Parquet and Arrow read numbers twice.
+    """
+    chosen, suffix = choose_columns(schema, columns), suffix.lower()
+    delimiter = _DELIMITERS.get(suffix)
     if isinstance(schema, RawSchema):
+        if escape_formulas:
+            raise InputError("--escape-formulas applies to a table, and this dataset is raw bytes.")
         blocks = byte_runs(schema, read_stream(0))
     elif isinstance(schema, ArraySchema):
+        if suffix in arrow_tables.SUFFIXES:
+            raise InputError(f"an array is not written as {suffix}. Name the file .npy or .csv.")
         blocks = _array_text(schema, read_stream, delimiter) if delimiter else _array_npy(schema, read_stream)
-    elif suffix.lower() in (".npy", ".xlsx", ".xls", ".ods", ".parquet"):
-        raise InputError(f"a table is written as text, not as {suffix}. Name the file .csv or .tsv.")
+    elif suffix in arrow_tables.SUFFIXES:
+        arrow_tables.write_arrow(schema, chosen, read_stream, out, suffix, bits)
+        return
+    elif suffix in (".npy", ".xlsx", ".xls", ".ods"):
+        raise InputError(f"a table is not written as {suffix}. Name the file .csv, .tsv or .parquet.")
     else:
-        blocks = _table_text(schema, chosen, read_stream, delimiter or ",")
+        blocks = _table_text(schema, chosen, read_stream, delimiter or ",", Formulas(escape_formulas))
     for block in blocks:
         out.write(block)
 
@@ -58,7 +72,7 @@ def write_dataset(
 def read_dataset(
     schema: Schema, read_stream: ReadStream, *, columns: Sequence[str] | None = None
 ) -> dict[str, list[Cell]] | NDArray[Any] | bytes:
-    chosen = _choose(schema, columns)
+    chosen = choose_columns(schema, columns)
     if isinstance(schema, RawSchema):
         return b"".join(byte_runs(schema, read_stream(0)))
     if isinstance(schema, ArraySchema):
@@ -77,38 +91,32 @@ def read_dataset(
     return table
 
 
-def _choose(schema: Schema, names: Sequence[str] | None) -> Sequence[Column]:
-    if not isinstance(schema, TableSchema):
-        if names is not None:
-            raise InputError("--columns applies only to a table, and this dataset is not one.")
-        return ()
-    if names is None:
-        return schema.columns
-    if not names:
-        raise InputError("--columns needs at least one name.")
-    return list(dict.fromkeys(map(schema.column, [names] if isinstance(names, str) else names)))
-
-
 def _table_text(
-    schema: TableSchema, columns: Sequence[Column], read_stream: ReadStream, delimiter: str
+    schema: TableSchema,
+    columns: Sequence[Column],
+    read_stream: ReadStream,
+    delimiter: str,
+    formulas: Formulas,
 ) -> Iterator[bytes]:
-    def text(cell: str) -> arrow.Arrow:
-        return print_text(arrow.strings([cell.encode()]), delimiter, len(columns) == 1)
+    def text(cells: arrow.Arrow, column: Column) -> arrow.Arrow:
+        return print_text(formulas.screen(cells, column.name), delimiter, len(columns) == 1)
+
+    def word(cell: str, column: Column) -> arrow.Arrow:
+        return text(arrow.strings([cell.encode()]), column)
 
     if schema.header and columns:
-        yield print_rows([text(c.name if c.heading is None else c.heading) for c in columns], delimiter)
-    missing = {column.missing: text(column.missing)[0] for column in columns}
+        yield print_rows([word(c.name if c.heading is None else c.heading, c) for c in columns], delimiter)
+    missing = {c.missing: word(c.missing, c)[0] for c in columns if c.presence is not None}
     for rows in table_runs(schema, columns, read_stream):
         printed = []
         for column, (values, present) in zip(columns, rows, strict=True):
-            if column.text:
-                cells = print_text(values, delimiter, len(columns) == 1)
-            else:
-                cells = print_numbers(values, column.scale, column.min_decimals)
+            scale, least = column.scale, column.min_decimals
+            cells = text(values, column) if column.text else print_numbers(values, scale, least)
             if present is not None:
                 cells = pc.if_else(arrow.from_numpy(present), cells, missing[column.missing])
             printed.append(cells)
         yield print_rows(printed, delimiter)
+    formulas.report()
 
 
 def _array_text(schema: ArraySchema, read_stream: ReadStream, delimiter: str) -> Iterator[bytes]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xcipher.errors import InputError
 from xcipher.table import arrow
 from xcipher.table.cells import Cells
 from xcipher.table.encodings import npy
@@ -44,6 +45,18 @@ class _Cursor:
             parts.append(self._held[:size])
             self._held, count = self._held[size:], count - size
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def choose_columns(schema: Schema, names: Sequence[str] | None) -> Sequence[Column]:
+    if not isinstance(schema, TableSchema):
+        if names is not None:
+            raise InputError("--columns applies only to a table, and this dataset is not one.")
+        return ()
+    if names is None:
+        return schema.columns
+    if not names:
+        raise InputError("--columns needs at least one name.")
+    return list(dict.fromkeys(map(schema.column, [names] if isinstance(names, str) else names)))
 
 
 def integer_runs(schema: ArraySchema, read_stream: ReadStream) -> Iterator[Integers]:

@@ -3,7 +3,9 @@
 import re
 
 from xcipher.errors import InputError
-from xcipher.table.encodings.number_syntax import USUAL_MISSING
+from xcipher.table.cells import Spot
+from xcipher.table.encodings.fixed_point import from_fixed_point
+from xcipher.table.encodings.number_syntax import USUAL_MISSING, parse_number
 from xcipher.table.limits import MAX_DIGITS, MAX_WHOLE_BITS
 from xcipher.table.options import EVERY_COLUMN
 from xcipher.table.quoting import counted, flag, listed, quoted
@@ -75,8 +77,17 @@ def why_text(column: Surveyed) -> tuple[str, str]:
         elif not column.demanded:
             advice = ""
         return f"{spot.place} {stray.why}", advice
-    if not profile.present and len(profile.spellings) > 1 and not column.demanded:
-        return "it holds no numbers", ""
+    if not column.demanded:
+        if not profile.present and set(profile.spellings) - {"", *profile.notation.missing}:
+            return "it holds no numbers", ""  # NA is also Namibia.
+        if profile.addresses:
+            return "it holds network addresses", ""
+        if profile.whole and (code := profile.code):
+            return (
+                f"{code.place} may be a code, not a number with an exponent",
+                f"{code.place}, {quoted(code.cell)}, may be a code. If it is a number with an exponent, "
+                f"pass {_scale_flag(column.name, 0)}.",
+            )
     reason, advice = why_unfit(profile, column.digits, column.name)
     if not (reason or column.demanded) and profile.whole and profile.bits(0) > MAX_WHOLE_BITS:
         return why_identifiers(profile.largest.cell, profile.largest.place, column.name)
@@ -111,15 +122,20 @@ def why_unfit(profile: Profile, digits: int | None, name: str = EVERY_COLUMN) ->
     )
 
 
-def number_notices(column: Surveyed, profile: Profile) -> list[str]:
-    name, notices = quoted(column.name), []
+def number_notices(column: Surveyed, profile: Profile, matrix: bool = False) -> list[str]:
+    name, notices, mark = quoted(column.name), [], profile.notation.mark
+    keep = [] if matrix else [f"To keep the cells as they are written, pass {flag('--text', column.name)}."]
+    if spot := profile.grouped:
+        other = "comma" if mark == "." else "point"
+        if parse_number(spot.cell.strip(), "," if mark == "." else "."):
+            keep.insert(0, f"If the {other} is a decimal mark, pass --decimal {other}.")
+        told = f"In column {name}, a {other} is taken to separate thousands: {_reading(spot, mark)}."
+        notices.append(" ".join([told, *keep]))
     if column.digits is not None and column.digits < profile.places:
         notices.append(f"Rounded column {name} to {counted(column.digits, 'decimal')}, as --scale asked.")
-    elif spot := profile.respelled:
-        notices.append(
-            f"Column {name} keeps each number's value but not its spelling, as of {quoted(spot.cell)} in "
-            f"{spot.place}. To keep the spelling, pass {flag('--text', column.name)}."
-        )
+    elif (spot := profile.respelled) and not profile.grouped:
+        told = f"Column {name} keeps each number's value but not its spelling: {_reading(spot, mark)}."
+        notices.append(" ".join([told, *keep]))
     spellings = profile.spellings
     if len(spellings) > 1 or any(spelling.lower() not in USUAL_MISSING for spelling in spellings):
         notices.append(
@@ -127,6 +143,12 @@ def number_notices(column: Surveyed, profile: Profile) -> list[str]:
             + (f"; all come back as {quoted(spellings[0])}." if len(spellings) > 1 else ".")
         )
     return notices
+
+
+def _reading(spot: Spot, mark: str) -> str:
+    number = parse_number(spot.cell.strip(), mark)
+    value = f"{from_fixed_point(number.digits, number.places):f}" if number else ""
+    return f"{quoted(spot.cell)} in {spot.place} is read as {value}"
 
 
 def _described(cell: str, place: str, name: str) -> str:

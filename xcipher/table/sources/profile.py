@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from blake3 import blake3
+from numpy.typing import NDArray
 
 from xcipher.table import arrow
 from xcipher.table.cells import Batch, Spot
@@ -12,6 +13,9 @@ from xcipher.table.encodings.decimals import Notation, Numbers, Stray, read_numb
 from xcipher.table.limits import MAX_SCALE
 
 _NOWHERE = Spot(0, None, "")
+_ADDRESS = r"^(25[0-5]|2[0-4]\d|1?\d?\d)(\.(25[0-5]|2[0-4]\d|1\d\d)){3}$"
+# Programs sign an exponent or put a point before it, and people type 1e6.
+_CODE = r"^(\d+E|\d\d+e)\d+$"
 
 
 @dataclass
@@ -34,7 +38,13 @@ class Profile:
     """The largest absolute value, times 10**places."""
     largest: Spot = _NOWHERE
     whole: bool = True
-    """No number is written with decimals or an exponent."""
+    """No number is written with decimals, or with an exponent that could not be part of a code."""
+    code: Spot | None = None
+    """The first number that may be a code, such as 12E3."""
+    like_addresses: bool = True
+    """Every number so far could be an IPv4 address, read as having points between its thousands."""
+    grouped: Spot | None = None
+    """The first number with a point or a comma between its thousands."""
     least_shown: int | None = None
     most_padded: tuple[int, Spot] = (0, _NOWHERE)
     """The most decimals written by a cell that ends in a needless zero."""
@@ -65,6 +75,7 @@ class Profile:
         self.present += batch.rows - absent
         self._add_range(numbers, lambda code: batch.spot(column, int(code)))
         self._add_style(numbers, lambda code: batch.spot(column, int(code)))
+        self._add_lookalikes(cells.distinct, numbers, lambda code: batch.spot(column, int(code)))
 
     def _add_range(self, numbers: Numbers, spot: Callable[[np.intp], Spot]) -> None:
         for places, where in numbers.by_places():
@@ -77,7 +88,6 @@ class Profile:
                 self.magnitude, self.largest = magnitude, spot(code)
 
     def _add_style(self, numbers: Numbers, spot: Callable[[np.intp], Spot]) -> None:
-        self.whole = self.whole and not numbers.shown[~numbers.missing].any()
         if len(shown := numbers.shown[numbers.shown >= 0]):
             least = int(shown.min())
             self.least_shown = least if self.least_shown is None else min(least, self.least_shown)
@@ -86,6 +96,24 @@ class Profile:
             self.most_padded = int(padded.max()), spot(padded.argmax())
         if self.unusual is None and not numbers.plain.all():
             self.unusual = spot(numbers.plain.argmin())
+
+    def _add_lookalikes(self, cells: arrow.Arrow, numbers: Numbers, spot: Callable[[np.intp], Spot]) -> None:
+        def unusual(pattern: str) -> NDArray[np.bool_]:
+            return ~numbers.plain if numbers.plain.all() else ~numbers.plain & arrow.matches(cells, pattern)
+
+        if self.like_addresses:
+            self.like_addresses = bool((unusual(_ADDRESS) | numbers.missing).all())
+        if self.grouped is None and (grouped := unusual("," if self.notation.mark == "." else r"\.")).any():
+            self.grouped = spot(grouped.argmax())
+        if self.whole:
+            codes = unusual(_CODE)
+            self.whole = not numbers.shown[~(numbers.missing | codes)].any()
+            if self.code is None and codes.any():
+                self.code = spot(codes.argmax())
+
+    @property
+    def addresses(self) -> bool:
+        return self.like_addresses and self.present > 0 and not self.stray
 
     @property
     def respelled(self) -> Spot | None:

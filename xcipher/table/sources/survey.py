@@ -1,45 +1,24 @@
 """The first pass over a table: everything that must be known before a value is emitted."""
 
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from xcipher.errors import InputError
-from xcipher.table import arrow
-from xcipher.table.cells import Batch
+from xcipher.table.cells import Table
 from xcipher.table.csv.header import name_columns
 from xcipher.table.encodings.decimals import Notation
-from xcipher.table.encodings.number_syntax import looks_numeric
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
 from xcipher.table.quoting import find_column, quoted
 from xcipher.table.sources.profile import ColumnSurvey, Profile
+from xcipher.table.sources.totals import TotalRows
 
 _ASK = "Pass --decimal point if 1.5 is one and a half in this file, or --decimal comma if 1,5 is."
-_TOTAL = re.compile(
-    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt|итого|合计|合計)"
-    r"( general| général)?:?",
-    re.IGNORECASE,
-)
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of text from a file or a frame."""
-
-    headings: Sequence[str]
-    batches: Callable[[], Iterator[Batch]]
-    digest: bytes
-    notices: Callable[[], list[str]]
-    """Called after the first pass."""
-    header: bool = True
-    delimiter: str | None = None
-    """None for a frame, whose numbers are spelled by this package."""
-    known_text: Mapping[int, str] = field(default_factory=dict)
-    """Columns whose type says that they are text, each with the reason."""
 
 
 @dataclass(frozen=True)
 class Surveyed:
+    """What the first pass found in one column, and what the options ask of it."""
+
     index: int
     name: str
     heading: str
@@ -54,6 +33,8 @@ class Surveyed:
 
 @dataclass(frozen=True)
 class Survey:
+    """What the first pass found in a table."""
+
     rows: int
     columns: list[Surveyed]
     notices: list[str]
@@ -73,13 +54,12 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
         for index in range(len(names))
         if index not in text
     }
-    rows, last = 0, None
-    for last in table.batches():
-        rows += last.rows
+    rows, totals = 0, TotalRows()
+    for batch in table.batches():
+        rows += batch.rows
         for index, survey in surveys.items():
-            survey.add(last, index)
-    if last is not None and rows > 1 and not options.all_rows:
-        _refuse_total_row(last)
+            survey.add(batch, index)
+        totals.add(batch, [i for i in range(len(names)) if i in text or surveys[i].under(".").stray])
 
     notices = table.notices()
     mark = options.decimal or "."
@@ -88,7 +68,9 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
         if mark == ",":
             notices.append("Read commas in numbers as decimal marks. If that is wrong, pass --decimal point.")
     profiles = {index: survey.under(mark) for index, survey in surveys.items()}
-    if table.delimiter is None:
+    if not options.all_rows:
+        notices += totals.judge(table.batches, {i: p.notation for i, p in profiles.items() if not p.stray})
+    if table.typed:
         profiles = {index: profile.ignoring_spelling() for index, profile in profiles.items()}
     columns = [
         Surveyed(
@@ -102,7 +84,7 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
         )
         for index, name in enumerate(names)
     ]
-    while table.delimiter and len(columns) > 1 and _is_trailing_delimiter(columns[-1]):
+    while not table.typed and len(columns) > 1 and _is_trailing_delimiter(columns[-1]):
         columns.pop()
     if table.header:
         notices += name_columns([column.heading for column in columns])[1]
@@ -116,34 +98,19 @@ def _is_trailing_delimiter(column: Surveyed) -> bool:
     return not (profile.stray or profile.present or any(profile.spellings))
 
 
-def _refuse_total_row(batch: Batch) -> None:
-    """A spreadsheet's total would double every sum. A label that also occurs above is a category."""
-    if not batch.lines:
-        return
-    row = [cells.distinct[int(cells.codes[-1])].as_py() for cells in batch.columns]
-    for label, cells in zip(row, batch.columns, strict=True):
-        if _TOTAL.fullmatch(label) and any(map(looks_numeric, row)):
-            if arrow.matches(cells.distinct, rf"\A{label}\z")[cells.codes].sum() == 1:
-                line = batch.lines[-1]
-                raise InputError(
-                    f"line {line}, labelled {quoted(label)}, looks like a total, which sums "
-                    f"would count twice. Pass --skip-line {line} to leave it out, or --all-rows to keep it."
-                )
-        elif label and not looks_numeric(label):
-            return
-
-
 def find_decimal_mark(surveys: Mapping[str, ColumnSurvey], delimiter: str) -> str:
     """Whether a file writes 1,234.5 or 1.234,5. A file has one decimal mark."""
     proof: dict[str, str] = {}  # A mark, and a cell of a column that is numbers only under it.
     doubt: dict[str, str] = {}  # A symbol, and a cell that has it and reads either way.
     for name, survey in surveys.items():
+        if survey.under(",").addresses:
+            continue
         possible = [mark for mark in ".," if not survey.under(mark).stray]
         for symbol, spot in survey.first_with.items():
             cell = f"{quoted(spot.cell)} in {spot.place} of column {quoted(name)}"
             if len(possible) == 2:
                 doubt.setdefault(symbol, cell)
-            # Without a comma, 10.200.100.250 is more likely an address than a number.
+            # Without a comma, 1.200.100 is a number only among semicolons. Elsewhere it may be a version.
             elif possible == ["."] or (possible and (symbol == "," or delimiter == ";")):
                 proof.setdefault(possible[0], cell)
     if len(proof) == 2:

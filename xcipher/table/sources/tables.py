@@ -3,7 +3,7 @@
 import numpy as np
 
 from xcipher.errors import InputError
-from xcipher.table.cells import Cells
+from xcipher.table.cells import Cells, Table
 from xcipher.table.encodings.decimals import Numbers, read_numbers, rescale
 from xcipher.table.encodings.frames import TextFramer
 from xcipher.table.limits import MAX_SCALE
@@ -13,7 +13,7 @@ from xcipher.table.schema import ArraySchema, TableSchema, byte_streams
 from xcipher.table.source import Runs, Source
 from xcipher.table.sources.column_types import number_notices, plan_columns, scale_for
 from xcipher.table.sources.profile import Profile
-from xcipher.table.sources.survey import Surveyed, Table, survey_table
+from xcipher.table.sources.survey import Surveyed, survey_table
 
 
 def numbers_in(cells: Cells, profile: Profile | None) -> Numbers:
@@ -71,7 +71,7 @@ def matrix_source(table: Table, options: ReadOptions, bits: int) -> Source:
     if table.header and pairs:
         notices.append(f"A matrix has no column names: left out {listed([c.heading for c, _ in pairs])}.")
     for column, profile in pairs:
-        notices += number_notices(column, profile.ignoring_spelling())
+        notices += number_notices(column, profile.ignoring_spelling(), matrix=True)
 
     def chunks() -> Runs:
         for batch in table.batches():
@@ -92,6 +92,8 @@ def _full_of_numbers(column: Surveyed) -> Profile:
         fault = column.reason
     elif profile.stray:
         fault = f"{profile.stray_at.place}, {quoted(profile.stray_at.cell)}, {profile.stray.why}"
+    elif profile.addresses:
+        fault = f"{profile.largest.place}, {quoted(profile.largest.cell)}, is a network address"
     elif profile.absent:
         fault = f"{profile.first_absent.place}, {quoted(profile.first_absent.cell)}, is missing"
     else:
