@@ -84,6 +84,7 @@ AMBIGUOUS = [
     ),
     ("n\nЖук\n".encode("cp1251"), "'Жук' with --encoding cp1251", {"encoding": "cp1251"}, {"n": ["Жук"]}),
     ("n\n東京\n".encode("cp932"), "'東京' with --encoding cp932", {"encoding": "cp932"}, {"n": ["東京"]}),
+    ("n\n表示\n".encode("cp932"), "'表示' with --encoding cp932", {"encoding": "cp932"}, {"n": ["表示"]}),
     ('n\n"1,234"\n', "'1,234' in row 1 .line 2.*--decimal", {"decimal": "point"}, {"n": [1234]}),
     ("n;m\n1.234;5\n", "'1.234'.*--decimal", {"decimal": ","}, {"n": [1234], "m": [5]}),
     ("n;m\n1.5;2,5\n", "different decimal marks", {"decimal": "."}, {"n": [1.5], "m": ["2,5"]}),

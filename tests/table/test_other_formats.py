@@ -148,6 +148,7 @@ def test_types_decide_what_is_a_number():
         "nothing": (pa.nulls(2), [None, None]),
         "flag": (pa.array([True, None]), ["true", None]),
         "day": (pa.array([datetime.date(2024, 1, 2), None]), ["2024-01-02", None]),
+        "at": (pa.array([60, None], pa.timestamp("s", "UTC")), ["1970-01-01 00:01:00Z", None]),
         "wait": (pa.array([5, None], pa.duration("ms")), ["5 ms", None]),
         "blob": (pa.array([b"\xff", None]), ["ff", None]),
         "list": (pa.array([[{"a": 1}], None]), ['[{"a": 1}]', None]),
@@ -155,7 +156,7 @@ def test_types_decide_what_is_a_number():
     table = pa.table({name: given for name, (given, _) in columns.items()})
     for stored in (Stored(table), Stored(table.to_reader(1)), Stored(ipc(table), table=True)):
         assert stored.values() == {name: expected for name, (_, expected) in columns.items()}
-        assert "come back as text: 'flag', 'day', 'wait', 'blob', 'list'." in stored.notices
+        assert "come back as text: 'flag', 'day', 'at', 'wait', 'blob', 'list'." in stored.notices
 
 
 def test_polars_frames_and_series():

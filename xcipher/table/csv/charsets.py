@@ -124,7 +124,7 @@ class Text:
 
     def _legacy_encoding(self) -> str:
         """cp1252, unless another code page is as likely."""
-        words: dict[bytes, int] = {}  # Each with the line on which it first stands.
+        words: dict[bytes, tuple[int, bytes]] = {}  # Each with its first line, and the cell there.
         line = 1
         for block in self._whole_lines(self._content):
             counted_to = 0
@@ -132,20 +132,20 @@ class Text:
                 word = match[0]
                 if word not in words and (len(words) < _WORDS_JUDGED or _NOT_LATIN.search(word)):
                     line, counted_to = line + count_lines(block[counted_to : match.start()]), match.start()
-                    words[word] = line
+                    words[word] = line, _around(block, match.start())
                     if _NOT_LATIN.search(word):
-                        raise self._unknown_encoding(word, line)
+                        raise self._unknown_encoding(*words[word])
             line += count_lines(block[counted_to:])
-        word = most_doubtful(list(words))
+        line, cell = words[most_doubtful(list(words))]
         if any(map(_is_utf8, words)) or not is_western(list(words)):
-            raise self._unknown_encoding(word, words[word])
+            raise self._unknown_encoding(line, cell)
         self.notices.append(
-            f"Read as Windows code page 1252: line {words[word]} has {quoted(word.decode('cp1252'))}. "
+            f"Read as Windows code page 1252: line {line} has {quoted(cell.decode('cp1252', 'replace'))}. "
             "If that is wrong, pass --encoding."
         )
         return "cp1252"
 
-    def _unknown_encoding(self, word: bytes, word_line: int) -> UnreadableError:
+    def _unknown_encoding(self, word_line: int, word: bytes) -> UnreadableError:
         line, sample = 1, b""
         for block in self._whole_lines(self._content):
             try:

@@ -56,6 +56,9 @@ def _spelled(column: arrow.Arrow) -> arrow.Arrow:
         return arrow.concatenate(column.cast(pa.int64()).cast(pa.large_string()), f" {kind.unit}")
     if "binary" in str(kind) or types.is_nested(kind) or types.is_interval(kind):
         return pa.array([_as_text(value) for value in column.to_pylist()], pa.large_string())
+    if types.is_timestamp(kind):  # These are slow to spell, and often repeat.
+        encoded = column.dictionary_encode()
+        return encoded.dictionary.cast(pa.large_string()).take(encoded.indices)
     return column.cast(pa.large_string())
 
 

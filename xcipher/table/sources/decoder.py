@@ -37,7 +37,7 @@ class Decoded:
         self.about: dict[str, Any] = json.loads(next(iter(self._messages)))
 
     def runs(self) -> Iterator[list[arrow.Arrow]]:
-        """Each run is one array of strings for each column."""
+        """Each run is one dictionary-encoded array of strings for each column."""
         for message in islice(self._messages, 1, None):
             yield pa.ipc.open_stream(message).read_next_batch().columns
 

@@ -47,7 +47,8 @@ def main(name: str, form: str, sheet: str | None = None, decimal: str | None = N
         for columns in runs:
             expanded += sum(len(arrow.all_bytes(cells)) + len(cells) for cells in columns)
             check_expansion(name, expanded, size)
-            batch, sink = pa.record_batch(columns, [""] * len(columns)), pa.BufferOutputStream()
+            encoded = [cells.dictionary_encode("encode") for cells in columns]
+            batch, sink = pa.record_batch(encoded, [""] * len(columns)), pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, batch.schema) as writer:
                 writer.write_batch(batch)
             _send(ROWS, sink.getvalue())

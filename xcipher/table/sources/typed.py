@@ -84,10 +84,11 @@ def _table(
 def _batches(headings: Sequence[str], runs: Iterable[Columns]) -> Iterator[Batch]:
     rows = 0
     for columns in runs:
-        for heading, cells in zip(headings, columns, strict=True):
-            if (pc.max(pc.binary_length(cells)).as_py() or 0) > MAX_FIELD_BYTES:
+        batch = Batch([Cells.of(cells) for cells in columns], rows)
+        for heading, cells in zip(headings, batch.columns, strict=True):
+            if (pc.max(pc.binary_length(cells.distinct)).as_py() or 0) > MAX_FIELD_BYTES:
                 raise InputError(
                     f"column {quoted(heading)} has a cell longer than the limit of {MAX_FIELD_BYTES >> 20} MiB."
                 )
-        yield Batch([Cells.of(cells) for cells in columns], rows)
-        rows += len(columns[0])
+        yield batch
+        rows += batch.rows

@@ -25,7 +25,8 @@ def sheet_table(file: InputFile, options: ReadOptions) -> Table:
     def batches_from(first_line: int, keep_blank: bool) -> Iterator[Batch]:
         nonlocal tidied
         tidied, rows, top = Tidied(), 0, 1
-        for written in decoded.runs():
+        for run in decoded.runs():
+            written = [cells.dictionary_decode() for cells in run]
             lines = np.arange(top, top := top + len(written[0]))
             columns = written if options.keep_spaces else [pc.ascii_trim(cells, " \t") for cells in written]
             tidied.trimmed |= columns != written
