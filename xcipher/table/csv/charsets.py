@@ -191,9 +191,11 @@ def _readings(word: bytes, sample: bytes) -> list[tuple[str, str]]:
 
     pages = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
     likely = [match.encoding for match in from_bytes(sample, cp_isolation=pages)]
-    latin = all(len(run) <= 2 for run in _NOT_ASCII.findall(word))
+    short_runs = all(len(run) <= 2 for run in _NOT_ASCII.findall(word))
+    latin = LATIN_PAGES if short_runs else ()
+    others = [] if short_runs and re.search(rb"[A-Za-z]{2}", word) else [*likely, *pages]
     readings: dict[str, str] = {}
-    for page in LATIN_PAGES if latin else [*likely, *pages]:
+    for page in (*latin, *others):
         with suppress(UnicodeDecodeError):
             readings.setdefault(word.decode(page), page)
     return list(readings.items())
