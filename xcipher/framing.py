@@ -2,6 +2,7 @@
 
 import json
 import struct
+import zlib
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -35,6 +36,14 @@ def from_json(kind: type[Record], data: bytes | str, what: str) -> Record:
     except ValueError:  # Pydantic's message would quote the input, which may hold a key.
         raise IntegrityError(f"{what} is damaged: its fields are not those of its format.") from None
     return record
+
+
+def inflate(data: bytes, limit: int, what: str) -> bytes:
+    """Undo zlib, to at most `limit` bytes."""
+    try:
+        return zlib.decompressobj().decompress(data, limit)
+    except zlib.error:
+        raise IntegrityError(f"{what} is damaged: it does not decompress.") from None
 
 
 def digest(data: bytes | memoryview) -> str:

@@ -21,6 +21,7 @@ Tags = NDArray[np.uint64]
 """For each stored cell of a stripe: the owner's tags of its two polynomials, and the auditor's of the first."""
 
 OWNERS_TAGS, AUDITORS_TAG = slice(0, 2), 2
+_SMALLEST_CELL = 2048
 
 
 @dataclass(frozen=True)
@@ -200,7 +201,7 @@ class SeededCodec(NumberCodec):
 
 
 class SealedCodec(Codec):
-    """Bytes that AES-GCM has sealed, in n·(n-2) equal cells with XOR for parity."""
+    """Bytes that AES-GCM has sealed, in up to n·(n-2) equal cells with XOR for parity."""
 
     encoding = "sealed"
 
@@ -215,7 +216,8 @@ class SealedCodec(Codec):
 
     @property
     def cell_size(self) -> int:
-        return -(-self.length // (self.layout.n * (self.layout.n - 2)))
+        # Every cell has tags, which would outweigh a few bytes.
+        return max(-(-self.length // (self.layout.n * (self.layout.n - 2))), min(self.length, _SMALLEST_CELL))
 
     def add(self, out: Content, added: Sequence[Content], subtracted: Sequence[Content]) -> None:
         out[:] = added[0]

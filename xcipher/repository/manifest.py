@@ -5,10 +5,11 @@ that; where the owner has stored nothing under the name, it may hold a result.
 """
 
 import struct
+import zlib
 from dataclasses import dataclass, field, replace
 
 from xcipher.errors import InputError, IntegrityError
-from xcipher.framing import Format, from_json, to_json
+from xcipher.framing import Format, from_json, inflate, to_json
 from xcipher.repository.description import Description
 from xcipher.repository.envelope import Seal, decrypt, encrypt
 from xcipher.repository.names import ATTEMPT, Rank, rank_of
@@ -100,7 +101,7 @@ class Manifest:
 
 
 def seal_manifest(seal: Seal, inventory: Inventory, meaning: Meaning, base: Manifest | None) -> bytes:
-    listed, hidden = to_json(inventory), encrypt(seal.catalog_key, b"", to_json(meaning))
+    listed, hidden = to_json(inventory), encrypt(seal.catalog_key, b"", zlib.compress(to_json(meaning)))
     payload = b"".join((_SIZES.pack(len(listed), len(hidden)), listed, hidden, base.sealed if base else b""))
     data = seal.wrap(MANIFEST, payload, seal.inventory_key)
     if len(data) > MAX_MANIFEST_BYTES:
@@ -121,7 +122,11 @@ def parse_manifest(seal: Seal, data: bytes) -> tuple[Manifest, bytes]:
         raise IntegrityError(f"{what} names no attempt.")
     meaning = Meaning(inventory.dataset)
     if seal.catalog_key:
-        meaning = from_json(Meaning, decrypt(seal.catalog_key, 0, payload[start:end], what), what)
+        meaning = from_json(
+            Meaning,
+            inflate(decrypt(seal.catalog_key, 0, payload[start:end], what), MAX_MANIFEST_BYTES, what),
+            what,
+        )
     return Manifest(inventory, meaning, data, by_owner), payload[end:]
 
 

@@ -5,8 +5,8 @@ import zlib
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from xcipher.errors import InputError, IntegrityError
-from xcipher.framing import Format, from_json, to_json
+from xcipher.errors import InputError
+from xcipher.framing import Format, from_json, inflate, to_json
 from xcipher.he import Parameters
 from xcipher.layout import CellLayout, Layout
 from xcipher.layout.codecs import CODECS, Codec, Encoding, SealedCodec
@@ -79,9 +79,4 @@ def pack_message(kind: Format, message: object) -> bytes:
 
 def unpack_message(kind: Format, shape: type[Message], data: bytes) -> Message:
     what = f"the {kind.noun}"
-    try:
-        return from_json(
-            shape, zlib.decompressobj().decompress(kind.strip(data, what), MAX_MESSAGE_BYTES), what
-        )
-    except zlib.error:
-        raise IntegrityError(f"{what} is damaged: it does not decompress.") from None
+    return from_json(shape, inflate(kind.strip(data, what), MAX_MESSAGE_BYTES, what), what)

@@ -7,7 +7,7 @@ from operator import or_
 from typing import Literal, NamedTuple
 
 from xcipher.errors import InputError, IntegrityError
-from xcipher.framing import PREFIX_SIZE, Format, digest, from_json, to_json
+from xcipher.framing import PREFIX_SIZE, Format, digest, from_json, inflate, to_json
 from xcipher.he import Noise
 from xcipher.layout import Layout
 from xcipher.layout.codecs import CODECS, Codec, Encoding
@@ -141,11 +141,9 @@ def seal_segment(seal: Seal, arrays: tuple[Array, ...]) -> bytes:
 def open_segment(seal: Seal, data: bytes, n: int) -> tuple[Array, ...]:
     """`data` has the hash that a signed manifest gives."""
     SEGMENT.version_of(data, "a segment")
-    try:
-        packed = decrypt(seal.inventory_key, PREFIX_SIZE, data, "a segment")
-        payload = zlib.decompressobj().decompress(packed, MAX_SEGMENT_BYTES)
-    except zlib.error:
-        raise IntegrityError("a segment is damaged: it does not decompress.") from None
+    payload = inflate(
+        decrypt(seal.inventory_key, PREFIX_SIZE, data, "a segment"), MAX_SEGMENT_BYTES, "a segment"
+    )
     arrays = from_json(_Payload, payload, "a segment").arrays
     for stripe in (stripe for array in arrays for stripe in array.stripes):
         if len(stripe.shards) != n or stripe.length < 1 or stripe.originals:

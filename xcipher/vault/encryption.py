@@ -99,14 +99,17 @@ def encrypt_arrays(
     pieces: Iterable[tuple[int, Slots | Frame]],
     expected_stripes: int | None = None,
 ) -> list[Array]:
-    """Write one segment's arrays. `pieces` are (array, what comes next in it), in any interleaving."""
+    """Write one segment's arrays. `pieces` are (array, what comes next in it), in any interleaving.
+
+    `blanks` may grow while the pieces are made.
+    """
     layout, tag_keys = io.layout, (keys.tags, TagKey(io.layout.parameters, keys.auditors_secret))
-    arrays = [
-        _Pending(layout.capacity, "")
-        if blank.bits
-        else _Pending(SealedCodec.capacity(layout), secrets.token_hex(16))
-        for blank in blanks
-    ]
+    arrays: list[_Pending] = []
+
+    def take_new_blanks() -> None:
+        for blank in blanks[len(arrays) :]:
+            sealed = _Pending(SealedCodec.capacity(layout), secrets.token_hex(16))
+            arrays.append(_Pending(layout.capacity, "") if blank.bits else sealed)
 
     def stripes_of(number: int, *, last: bool) -> Iterator[partial[_Outcome]]:
         for content in (array := arrays[number]).take(last=last):
@@ -123,6 +126,7 @@ def encrypt_arrays(
 
     def tasks() -> Iterator[partial[_Outcome]]:
         for number, piece in pieces:
+            take_new_blanks()
             array = arrays[number]
             if isinstance(piece, Frame):
                 sealed = keys.chunk_cipher(array.salt).encrypt(
@@ -137,6 +141,7 @@ def encrypt_arrays(
                 )
                 array.add(piece)
             yield from stripes_of(number, last=False)
+        take_new_blanks()
         for number in range(len(arrays)):
             yield from stripes_of(number, last=True)
 
