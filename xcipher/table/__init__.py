@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from xcipher.table.sources.dispatch import open_source as open_source
     from xcipher.table.sources.items import read_column as read_column
     from xcipher.table.sources.items import read_lines as read_lines
+    from xcipher.table.temporal import merge_temporal as merge_temporal
 else:
     _EXPORTS = {
         "sources.items": ("read_column", "read_lines"),
@@ -36,6 +37,7 @@ else:
         "export.arrow_tables": ("read_arrow",),
         "export.runs": ("as_frames",),
         "source": ("Source",),
+        "temporal": ("merge_temporal",),
     }
 
     def __getattr__(name: str) -> object:

@@ -9,6 +9,7 @@ from xcipher.table.quoting import find_column
 Decimals = Annotated[int, Field(ge=0, le=10_000)]
 PackingWidth = Annotated[int, Field(ge=1, le=7)] | None
 """None if text and bytes are frames. Version 0.1 packed them into integers, so many bytes to each."""
+Temporal = Literal["", "date", "time", "timestamp", "timestamptz"]
 
 
 class _Frozen(BaseModel):
@@ -37,6 +38,8 @@ class Column(_Frozen):
     """Numbers are printed with trailing zeros up to this many decimals."""
     heading: str | None = None
     """The header's cell, where it was empty or repeated and so could not be the name."""
+    temporal: Temporal = ""
+    """The kind of ISO date or time that every cell of a text column is, unless it is missing."""
 
 
 class TableSchema(_Frozen):

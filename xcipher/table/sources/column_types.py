@@ -32,7 +32,7 @@ def plan_columns(survey: Survey) -> tuple[list[Column], list[str]]:
                 notices.append(f"Column {quoted(column.name)} is kept as text: {advice}")
             else:
                 ordinary_text.append(column.name)
-            fields = {"text": True, "reason": reason}
+            fields = {"text": True, "reason": reason, "temporal": column.temporal}
         else:
             profile = column.profile
             if profile.absent:

@@ -9,8 +9,10 @@ from xcipher.table.csv.header import name_columns
 from xcipher.table.encodings.decimals import Notation
 from xcipher.table.options import EVERY_COLUMN, ReadOptions
 from xcipher.table.quoting import find_column, quoted
+from xcipher.table.schema import Temporal
 from xcipher.table.sources.profile import ColumnSurvey, Profile
 from xcipher.table.sources.totals import TotalRows
+from xcipher.table.temporal import TemporalSurvey
 
 _ASK = "Pass --decimal point if 1.5 is one and a half in this file, or --decimal comma if 1,5 is."
 
@@ -29,6 +31,7 @@ class Surveyed:
     """Decimals to round to."""
     demanded: bool
     """--scale named this column, so it must be numbers."""
+    temporal: Temporal
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,14 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
         for index in range(len(names))
         if index not in text
     }
+    temporals = {index: TemporalSurvey() for index in range(len(names)) if index not in asked}
     rows, totals = 0, TotalRows()
     for batch in table.batches():
         rows += batch.rows
         for index, survey in surveys.items():
             survey.add(batch, index)
+        for index, temporal in temporals.items():
+            temporal.add(batch.columns[index].distinct)
         totals.add(batch, [i for i in range(len(names)) if i in text or surveys[i].under(".").stray])
 
     notices = table.notices()
@@ -81,6 +87,7 @@ def survey_table(table: Table, options: ReadOptions) -> Survey:
             text.get(index, ""),
             scales.get(index, options.scales.get(EVERY_COLUMN)),
             index in scales,
+            temporals[index].kind if index in temporals else "",
         )
         for index, name in enumerate(names)
     ]
