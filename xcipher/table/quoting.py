@@ -23,9 +23,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def shell_word(value: str) -> str:
+    return shlex.quote(value) if value.isprintable() else quoted(value)
+
+
 def flag(name: str, value: str) -> str:
     """An option as it would be typed in a shell."""
-    return f"{name} {shlex.quote(value) if value.isprintable() else quoted(value)}"
+    return f"{name} {shell_word(value)}"
 
 
 def find_column(name: str, names: Sequence[str]) -> int:

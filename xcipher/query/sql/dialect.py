@@ -68,8 +68,8 @@ def mean_the_same(box: Sandbox, query: str, respelled: str) -> bool:
     for node in nodes(plans):
         for key in ("query_location", "query_location_length", "alias", "is_operator"):
             node.pop(key, None)
-        if node.get("path") in (["^"], ["**"]):
-            node["path"] = ["power"]
+        if node.get("path", [""])[-1:] in (["^"], ["**"]):  # sqlglot spells both as a call.
+            node["path"][-1] = "power"
     return plans[0] == plans[1]
 
 

@@ -49,7 +49,7 @@ class Key:
         return self.reads[0] if isinstance(self.tree, exp.Column) else None
 
     def type(self, box: Sandbox) -> str:
-        return str(box.describe(f"SELECT {spell(self.tree)} FROM {stand_in(self.reads)}")[0][1])
+        return box.describe(f"SELECT {spell(self.tree)} FROM {stand_in(self.reads)}")[0][1]
 
 
 def stand_in(columns: Iterable[SqlColumn]) -> str:
@@ -102,7 +102,7 @@ def _checked_expression(box: Sandbox, text: str, columns: dict[str, SqlColumn]) 
     if not reads:
         raise InputError("it reads no column")
     source = stand_in(reads.values())
-    if not _KEY_TYPES.fullmatch(kind := str(box.describe(query + source)[0][1])):
+    if not _KEY_TYPES.fullmatch(kind := box.describe(query + source)[0][1]):
         raise InputError(f"it gives a {kind}, and a key is a number, text, a date, a time or a truth value")
     if not mean_the_same(box, query + source, f"SELECT {spell(tree)} FROM {source}"):
         raise InputError("it is not understood as it is written. Write it with plain function calls")

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import duckdb
-from duckdb.sqltypes import DuckDBPyType
 
 from xcipher.table.arrow import Arrow
 
@@ -69,7 +68,7 @@ class Sandbox:
 
     def __init__(self, *, planning: bool = False) -> None:
         """When `planning`, tables are empty stand-ins, so DuckDB must conclude nothing from their content."""
-        self._connection = duckdb.connect(":memory:", config=_SETTINGS)
+        self._connection = duckdb.connect(":memory:", config=_SETTINGS | ({"threads": 1} if planning else {}))
         if planning:
             self.execute("SET disabled_optimizers = 'statistics_propagation, filter_pushdown, join_order'")
         self.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
@@ -89,11 +88,11 @@ class Sandbox:
         with _translated(query):
             return self._connection.sql(query).to_arrow_table()
 
-    def describe(self, query: str) -> list[tuple[str, DuckDBPyType]]:
+    def describe(self, query: str) -> list[tuple[str, str]]:
         """The names and types of a query's result. Nothing is run."""
         with _translated(query):
             relation = self._connection.sql(query)
-            return list(zip(relation.columns, relation.types, strict=True))
+            return list(zip(relation.columns, map(str, relation.types), strict=True))
 
     def load(self, name: str, table: Arrow, expressions: str) -> None:
         """Creates table `name` from expressions over `table`, whose columns are called c0, c1 and so on."""
