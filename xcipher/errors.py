@@ -5,7 +5,7 @@ import re
 _IN_PYTHON = "\nIn Python: "
 _SHELL_TERMS = re.compile(r"`xcipher [a-z]+|(?<![\w'\"-])--[a-z][a-z-]*")
 _COMMANDS = {"init": "Vault.create()", "ls": "vault.names()", "rm": "vault.remove()"}
-_SWITCHES = ("replace", "allow_degraded", "accept_servers", "narrow", "strict", "population", "fold_case")
+_SWITCHES = ("replace", "allow_degraded", "accept_servers", "narrow", "strict", "population", "escape_formulas", "read_all", "fold_case")
 _READING_SWITCHES = (
     "raw",
     "matrix",
@@ -24,7 +24,9 @@ _FLAGS = {
     **{name: f"Vault.create({name}=...)" for name in ("depth", "layout", "security", "servers")},
     "scale": "ReadOptions(scales=...)",
     "skip_line": "ReadOptions(skip_lines=...)",
+    "no_fetch": "fetch=False",
     "no_verify": "verify=False",
+    "set": "values={...}",
     "vault": "the vault's path",
 }
 

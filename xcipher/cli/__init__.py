@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from xcipher.cli import compute, demo, health, pir, psi, serve, storage
+from xcipher.cli import changes, compute, demo, health, pir, psi, serve, storage
 from xcipher.cli.options import VAULT_VARIABLE, VaultPath
 from xcipher.cli.terminal import say, show_notices
 from xcipher.errors import InputError, XCipherError
@@ -35,6 +35,7 @@ _PANELS = {
         storage.refresh,
         storage.passphrase,
     ),
+    "Changes": (changes.append, changes.update, changes.delete, changes.compact, changes.drop),
     "Health": (health.status, health.check, health.repair, health.rollback, health.auditor, health.audit),
     "Computation": (
         *(compute.sum_, compute.mean, compute.var, compute.dot, compute.cov),

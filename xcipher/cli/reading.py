@@ -1,12 +1,14 @@
 """The flags that say how to read a user's file, shared by the commands that take one."""
 
-from collections.abc import Sequence
+import functools
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
 from xcipher.errors import InputError
-from xcipher.table.options import EVERY_COLUMN
+from xcipher.table.options import EVERY_COLUMN, ReadOptions
 from xcipher.table.quoting import quoted
 
 
@@ -50,3 +52,38 @@ def parse_scales(given: Sequence[str] | None) -> dict[str, int]:
         if scales.setdefault(column if equals else EVERY_COLUMN, int(digits)) != int(digits):
             raise InputError(f"--scale is given twice for {quoted(column or EVERY_COLUMN)}. Pass it once.")
     return scales
+
+
+FLAGS = ReadOptions()
+"""The default of a command's `options`, which `with_flags` replaces."""
+
+
+def _options(
+    scale: Scale = None, raw: Raw = False, table: Table = False, sheet: Sheet = None, matrix: Matrix = False,
+    encoding: Encoding = None, delimiter: Delimiter = None, decimal: DecimalMark = None,
+    header_line: HeaderLine = None, no_header: NoHeader = False, missing: Missing = None, text: Text = None,
+    skip_line: SkipLine = None, all_rows: AllRows = False, pad_rows: PadRows = False,
+    keep_spaces: KeepSpaces = False, no_quotes: NoQuotes = False,
+) -> ReadOptions:  # fmt: skip
+    return ReadOptions(
+        scales=parse_scales(scale), raw=raw, table=table, sheet=sheet, matrix=matrix,
+        encoding=encoding, delimiter=delimiter, decimal=decimal,
+        header_line=header_line, no_header=no_header, missing=missing or (), text=text or (),
+        skip_lines=skip_line or (), all_rows=all_rows, pad_rows=pad_rows,
+        keep_spaces=keep_spaces, no_quotes=no_quotes,
+    )  # fmt: skip
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command every reading flag in place of its parameter `options`."""
+    flags, own = inspect.signature(_options).parameters, inspect.signature(command).parameters
+
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> None:
+        options = _options(**{name: given.pop(name) for name in flags})
+        command(**given, options=options)
+
+    parameters = [*(each for name, each in own.items() if name != "options"), *flags.values()]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+    return wrapper

@@ -30,6 +30,10 @@ if TYPE_CHECKING:
     from xcipher.vault.datasets import Summary
 
 NEW_PASSPHRASE_VARIABLE = "XCIPHER_NEW_PASSPHRASE"
+By = Annotated[
+    list[str] | None,
+    typer.Option(metavar="EXPRESSION", help="Store a table by groups, for `sql`: a column, or such as year(day). Repeatable."),
+]
 Order = Annotated[
     str | None,
     typer.Option(help="How to flatten an array: row-major, column-major, z-order, hilbert or tiled."),
@@ -110,50 +114,21 @@ def report_stored(summary: "Summary", as_json: bool, verb: str = "Stored") -> No
         print_json(_facts(summary))
 
 
+@reading.with_flags
 def put(
-    file: Annotated[str, typer.Argument(help="CSV, TSV or .npy; anything else is stored as bytes.")],
+    file: Annotated[str, typer.Argument(help="CSV, TSV or .npy; Parquet or a workbook with --table; else bytes.")],
     name: Annotated[str | None, typer.Option(help="Default: the file's stem.")] = None,
     replace: Replace = False,
     allow_degraded: AllowDegraded = False,
     order: Order = None,
     operand: Operand = None,
-    scale: reading.Scale = None,
-    raw: reading.Raw = False,
-    matrix: reading.Matrix = False,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.DecimalMark = None,
-    header_line: reading.HeaderLine = None,
-    no_header: reading.NoHeader = False,
-    missing: reading.Missing = None,
-    text: reading.Text = None,
-    skip_line: reading.SkipLine = None,
-    all_rows: reading.AllRows = False,
-    pad_rows: reading.PadRows = False,
-    keep_spaces: reading.KeepSpaces = False,
-    no_quotes: reading.NoQuotes = False,
+    by: By = None,
+    options: ReadOptions = reading.FLAGS,
     vault: VaultPath = "vault",
     jobs: Jobs = None,
     as_json: Json = False,
 ) -> None:
     """Encrypt a file and spread it over the servers."""
-    options = ReadOptions(
-        scales=reading.parse_scales(scale),
-        raw=raw,
-        matrix=matrix,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header_line=header_line,
-        no_header=no_header,
-        missing=missing or (),
-        text=text or (),
-        skip_lines=skip_line or (),
-        all_rows=all_rows,
-        pad_rows=pad_rows,
-        keep_spaces=keep_spaces,
-        no_quotes=no_quotes,
-    )
     with as_owner(vault, jobs) as owner:
         dataset = owner.put(
             file,
@@ -163,6 +138,7 @@ def put(
             allow_degraded=allow_degraded,
             order=order,
             operand=operand,
+            by=by or (),
         )
     report_stored(dataset.last_seen, as_json)
 
@@ -175,6 +151,8 @@ def get(
     columns: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="Only these; quote as in CSV. Repeatable.")
     ] = None,
+    rows: Annotated[list[str] | None, typer.Option(metavar="5-9,20", help="Only these, counted from 1. Repeatable.")] = None,
+    escape_formulas: Annotated[bool, typer.Option("--escape-formulas", help="Keep cells such as =1+1 text in a spreadsheet.")] = False,
     vault: VaultPath = "vault",
     jobs: Jobs = None,
 ) -> None:
@@ -188,7 +166,7 @@ def get(
     to_stdout = output in (None, "-")
     with as_owner(vault, jobs, bars=not (to_stdout and sys.stdout.isatty())) as owner:
         stdout = Stdout()
-        owner.export(name, cast(BinaryIO, stdout) if to_stdout else str(output), columns=chosen)
+        owner.export(name, cast(BinaryIO, stdout) if to_stdout else str(output), columns=chosen, rows=",".join(rows) if rows else None, escape_formulas=escape_formulas)
         stdout.finish()
 
 
@@ -224,6 +202,7 @@ def refresh(
     allow_degraded: AllowDegraded = False,
     order: Order = None,
     operand: Operand = None,
+    by: By = None,
     narrow: Annotated[
         bool,
         typer.Option(
@@ -236,7 +215,7 @@ def refresh(
 ) -> None:
     """Encrypt anew in the newest format, which restores the noise budget and the depth."""
     with as_owner(vault, jobs) as owner:
-        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand, narrow=narrow)
+        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand, narrow=narrow, by=by or None)
     say("Refreshed " + ("every dataset." if name is None else f'"{name}".'))
 
 

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 from xcipher.errors import IntegrityError, RefusedError
 from xcipher.execute.evaluation import Reply
 from xcipher.execute.folding import Part, Totaller, all_blocks, folded_totals
+from xcipher.execute.pending import sealed_changes
 from xcipher.execute.pool import Progress
-from xcipher.execute.results import MAX_RESULT_BYTES, Proved, Unproved
+from xcipher.execute.results import MAX_RESULT_BYTES, Evidence, Proved, Unproved
 from xcipher.execute.shares import (
     Share,
     decrypt_share,
@@ -119,10 +121,10 @@ def _add_lanes(batch: Batch, lanes: LaneTotals) -> list[int]:
     return totals
 
 
-def _outputs(outputs: Sequence[Sequence[Term]], totals: Sequence[Sequence[int]]) -> list[int]:
-    return [
-        sum(totals[term.batch][term.node] * term.factor << term.shift for term in terms) for terms in outputs
-    ]
+def _statistic(form: Statistic, outputs: Sequence[Sequence[Term]], totals: Sequence[Sequence[int]], pending: Sequence[int]) -> Number:
+    """`pending` has what a table's buffers add to each output, if anything."""
+    sums = [sum(totals[term.batch][term.node] * term.factor << term.shift for term in terms) for terms in outputs]
+    return form.value(list(map(add, sums, pending)) if pending else sums)
 
 
 def _check_size(plan: Plan, layout: Layout) -> None:
@@ -151,23 +153,24 @@ def _unproved(plan: Plan, job: Job, why: str, *, verify: bool) -> Unproved:
             constants.append(_constants(batch))
             parts.append(_fold_shares(job, batch, circuit, on_servers=not verify))
         else:
-            constants.append([0] * len(batch.nodes))
+            # The back end adds a constant at every position, also where there is no row.
+            constants.append([-each.constant * batch.holes for each in circuit.polynomials] if circuit else [0] * len(batch.nodes))
             compute = folded_totals if isinstance(plan.form, Statistic) else all_blocks
             parts.append(compute(job.site, job.run, job.versions, batch))
     return Unproved(plan.provenance, why, plan.form, plan.outputs, constants, parts)
 
 
-def open_unproved(result: Unproved, owner: Decryptor, layout: Layout) -> Value:
+def _folded_totals(result: Unproved, owner: Decryptor, layout: Layout) -> list[list[int]]:
+    return [
+        [constant + sum(part.total(owner, layout) for part in parts) for constant, parts in zip(*each, strict=True)]
+        for each in zip(result.constants, result.parts, strict=True)
+    ]
+
+
+def open_unproved(result: Unproved, owner: Decryptor, layout: Layout, pending: Sequence[int] = ()) -> Value:
     try:
         if isinstance(result.form, Statistic):
-            totals = [
-                [
-                    constant + sum(part.total(owner, layout) for part in parts)
-                    for constant, parts in zip(*each, strict=True)
-                ]
-                for each in zip(result.constants, result.parts, strict=True)
-            ]
-            return result.form.value(_outputs(result.outputs, totals))
+            return _statistic(result.form, result.outputs, _folded_totals(result, owner, layout), pending)
         empty = np.zeros(0, np.int64)
         nodes = [
             [np.concatenate([empty, *(p.values(owner, layout) for p in ps)]) for ps in batch]
@@ -180,13 +183,17 @@ def open_unproved(result: Unproved, owner: Decryptor, layout: Layout) -> Value:
         raise IntegrityError("the result's parts do not fit its form.") from None
 
 
-def run_to_answer(plan: Plan, job: Job, keys: Keys, *, verify: bool) -> Value:
-    """The owner's way. Unless the plan is unverifiable or not `verify`, nothing unchecked is decrypted."""
-    if isinstance(plan.form, Statistic) and all(batch.circuit for batch in plan.batches):
-        totals = [
-            _add_lanes(batch, lane_totals(plan, job, keys, batch, verify=verify)) for batch in plan.batches
-        ]
-        return plan.form.value(_outputs(plan.outputs, totals))
+def node_totals(plan: Plan, job: Job, keys: Keys, *, verify: bool) -> list[list[int]]:
+    """By batch and node. Unless the plan is unverifiable or not `verify`, nothing unchecked is decrypted."""
+    if all(batch.circuit for batch in plan.batches):
+        return [_add_lanes(batch, lane_totals(plan, job, keys, batch, verify=verify)) for batch in plan.batches]
+    return _folded_totals(_unproved(plan, job, "", verify=verify), keys.decryptor, job.site.layout)
+
+
+def run_to_answer(plan: Plan, job: Job, keys: Keys, pending: Sequence[int], *, verify: bool) -> Value:
+    """The owner's way."""
+    if isinstance(plan.form, Statistic):
+        return _statistic(plan.form, plan.outputs, node_totals(plan, job, keys, verify=verify), pending)
     return open_unproved(_unproved(plan, job, "", verify=verify), keys.decryptor, job.site.layout)
 
 
@@ -197,16 +204,23 @@ def _proved_shares(plan: Plan, versions: Versions, layout: Layout) -> list[list[
     ]
 
 
+def _evidence(question: Question, plan: Plan, job: Job) -> Evidence:
+    files = {
+        name: {"": version.manifest.sealed, **version.files, **sealed_changes(job.site.io, version, plan.measures)}
+        for name, version in job.versions.items()
+    }
+    return Evidence(question, files)
+
+
 def run_to_result(question: Question, plan: Plan, job: Job, *, verify: bool) -> Unproved | Proved:
     """An evaluator's way. It cannot check the servers' proofs, and passes them on."""
-    if why := plan.unverifiable if verify else NOT_ASKED:
-        return _unproved(plan, job, why, verify=verify)
-    site, shares = (
-        job.site,
-        [share for each in _proved_shares(plan, job.versions, job.site.layout) for share in each],
-    )
+    site, why = job.site, plan.unverifiable if verify else NOT_ASKED
+    shares = [] if why else [share for each in _proved_shares(plan, job.versions, site.layout) for share in each]
     if sum(share.work.reply_size(site.layout) for share in shares) > MAX_RESULT_BYTES:
-        return _unproved(plan, job, "its proof would pass the largest size of a result", verify=verify)
+        why = "its proof would pass the largest size of a result"
+    if why:
+        evidence = _evidence(question, plan, job) if plan.measures else None
+        return replace(_unproved(plan, job, why, verify=verify), evidence=evidence)
     served = {
         id(share): reply
         for share, reply in from_servers(site, shares, job.progress, lambda *_: True)
@@ -214,14 +228,11 @@ def run_to_result(question: Question, plan: Plan, job: Job, *, verify: bool) -> 
     }
     rest = from_cells(site, job.run, [share for share in shares if id(share) not in served])
     replies = served | {id(share): reply for share, reply in rest}
-    evidence = {
-        name: {"": version.manifest.sealed, **version.files} for name, version in job.versions.items()
-    }
-    return Proved(question, evidence, [replies[id(share)].to_bytes(site.layout) for share in shares])
+    return Proved(_evidence(question, plan, job), [replies[id(share)].to_bytes(site.layout) for share in shares])
 
 
 def open_proved(
-    result: Proved, plan: Plan, versions: Versions, keys: Keys, layout: Layout, redo: Callable[[Share], Reply]
+    result: Proved, plan: Plan, versions: Versions, keys: Keys, layout: Layout, pending: Sequence[int], redo: Callable[[Share], Reply]
 ) -> Number:
     """Check every reply against the owner's own plan before any is decrypted. `redo` computes a false share anew."""
     batches = _proved_shares(plan, versions, layout)
@@ -258,4 +269,4 @@ def open_proved(
         _add_lanes(batch, lanes(batch.circuit, some))
         for batch, some in zip(plan.batches, batches, strict=True)
     ]
-    return plan.form.value(_outputs(plan.outputs, totals))
+    return _statistic(plan.form, plan.outputs, totals, pending)

@@ -21,10 +21,21 @@ _LENGTH = struct.Struct("<I")
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """A question, and the `files` from which the owner plans it again, by dataset.
+
+    Those are the signed manifest under the name "", its segments under theirs, and chunks of its buffers, still sealed.
+    """
+
+    question: Question
+    files: Mapping[str, Mapping[str, bytes]]
+
+
+@dataclass(frozen=True)
 class Unproved:
     """An answer on the evaluator's word. `parts` are by batch and node, and `constants` add to their totals.
 
-    A result of format 1 has no `provenance`.
+    A result of format 1 has no `provenance`. One on a table with pending changes has `evidence`.
     """
 
     provenance: Provenance | None
@@ -33,17 +44,14 @@ class Unproved:
     outputs: tuple[tuple[Term, ...], ...]
     constants: Sequence[Sequence[int]]
     parts: Sequence[Sequence[Sequence[Part]]]
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)
 class Proved:
-    """A question, the `evidence` from which the owner plans it again, and the reply for each share of that plan.
+    """The reply, with its proof, for each share of the plan that follows from the `evidence`."""
 
-    `evidence` has, for each dataset, its signed manifest under the name "" and its other files under theirs.
-    """
-
-    question: Question
-    evidence: Mapping[str, Mapping[str, bytes]]
+    evidence: Evidence
     replies: Sequence[bytes]
 
 
@@ -51,8 +59,10 @@ _Listed = tuple[int, Noise, int, int, bool]
 
 
 @dataclass(frozen=True)
-class _UnprovedHeader:
-    provenance: Provenance
+class _Claim:
+    """An `Unproved`, with sizes in place of bytes."""
+
+    provenance: Provenance | None
     why: str
     statistic: Statistic | None
     array: ArrayForm | None
@@ -62,50 +72,46 @@ class _UnprovedHeader:
 
 
 @dataclass(frozen=True)
-class _ProvedHeader:
-    question: Question
-    evidence: dict[str, dict[str, int]]
-    replies: list[int]
-
-
-@dataclass(frozen=True)
 class _Header:
-    unproved: _UnprovedHeader | None = None
-    proved: _ProvedHeader | None = None
+    """Lists the bytes that follow it: the evidence's files, then the replies or the claim's parts."""
+
+    question: Question | None
+    files: dict[str, dict[str, int]]
+    replies: list[int]
+    claim: _Claim | None
 
 
 @dataclass(frozen=True)
 class _ReleasedHeader:
+    """The header of a result of format 1."""
+
     statistic: Statistic | None
     array: ArrayForm | None
     runs: list[list[tuple[int, Noise, int, bool]]]
 
+    def upgraded(self, parameters: Parameters) -> _Header:
+        runs = [[(*each[:2], parameters.largest_value, *each[2:]) for each in run] for run in self.runs]
+        outputs = tuple((Term(0, number, 0),) for number in range(len(runs)))
+        return _Header(None, {}, [], _Claim(None, "it is in format 1", self.statistic, self.array, outputs, [[0] * len(runs)], [runs]))
+
+
+def _claim_of(result: Unproved) -> _Claim:
+    listed = [[[(len(p.data), p.noise, p.bound, p.width, p.from_parity) for p in parts] for parts in batch] for batch in result.parts]
+    statistic = result.form if isinstance(result.form, Statistic) else None
+    array = result.form if isinstance(result.form, ArrayForm) else None
+    return _Claim(result.provenance, result.why, statistic, array, result.outputs, list(map(list, result.constants)), listed)
+
 
 def seal_result(seal: Seal, result: Unproved | Proved) -> bytes:
-    blobs: Iterable[bytes]
+    question, files = (result.evidence.question, result.evidence.files) if result.evidence else (None, {})
+    sizes = {name: {file: len(data) for file, data in each.items()} for name, each in files.items()}
     if isinstance(result, Proved):
-        sizes = {
-            name: {file: len(data) for file, data in files.items()} for name, files in result.evidence.items()
-        }
-        header = _Header(proved=_ProvedHeader(result.question, sizes, list(map(len, result.replies))))
-        blobs = [*(data for files in result.evidence.values() for data in files.values()), *result.replies]
+        header, blobs = _Header(question, sizes, list(map(len, result.replies)), None), result.replies
     else:
-        assert result.provenance is not None
-        listed = [
-            [[(len(p.data), p.noise, p.bound, p.width, p.from_parity) for p in parts] for parts in batch]
-            for batch in result.parts
-        ]
-        statistic = result.form if isinstance(result.form, Statistic) else None
-        array = result.form if isinstance(result.form, ArrayForm) else None
-        constants = list(map(list, result.constants))
-        header = _Header(
-            _UnprovedHeader(
-                result.provenance, result.why, statistic, array, result.outputs, constants, listed
-            )
-        )
-        blobs = (part.data for batch in result.parts for parts in batch for part in parts)
-    text = to_json(header)
-    return seal.wrap(RESULT, b"".join((_LENGTH.pack(len(text)), text, *blobs)), seal.catalog_key)
+        header = _Header(question, sizes, [], _claim_of(result))
+        blobs = [part.data for batch in result.parts for parts in batch for part in parts]
+    text, evidence = to_json(header), (data for each in files.values() for data in each.values())
+    return seal.wrap(RESULT, b"".join((_LENGTH.pack(len(text)), text, *evidence, *blobs)), seal.catalog_key)
 
 
 def _is_well_formed(question: Question) -> bool:
@@ -113,6 +119,7 @@ def _is_well_formed(question: Question) -> bool:
     return (
         len(question.formulas) == 1 + (question.kind == "covariance")
         and all(formula.steps for formula in question.formulas)
+        and bool(question.datasets())
         and len(steps) <= MAX_PROVED_STEPS
         and all(0 <= s.left < number > s.right >= 0 for number, s in steps if isinstance(s, Apply))
         and all(0 <= getattr(step, "scale", 0) <= 1000 for _, step in steps)
@@ -133,32 +140,14 @@ def open_result(seal: Seal, parameters: Parameters, data: bytes, what: str) -> U
         offset += size
         return payload[offset - size : offset]
 
-    if kind is RELEASED_RESULT:
-        old = from_json(_ReleasedHeader, text, what)
-        runs = [[(*each[:2], parameters.largest_value, *each[2:]) for each in run] for run in old.runs]
-        outputs = tuple((Term(0, number, 0),) for number in range(len(runs)))
-        listed = _UnprovedHeader(
-            Provenance("", ()),
-            "it is in format 1",
-            old.statistic,
-            old.array,
-            outputs,
-            [[0] * len(runs)],
-            [runs],
-        )
-        header = _Header(listed)
-    else:
-        header = from_json(_Header, text, what)
-    if (proved := header.proved) and _is_well_formed(proved.question):
-        evidence = {
-            name: {file: take(size) for file, size in sizes.items()}
-            for name, sizes in proved.evidence.items()
-        }
-        return Proved(proved.question, evidence, list(map(take, proved.replies)))
-    if not (unproved := header.unproved) or (form := unproved.statistic or unproved.array) is None:
+    header = from_json(_Header, text, what) if kind is RESULT else from_json(_ReleasedHeader, text, what).upgraded(parameters)
+    if header.question and not _is_well_formed(header.question):
         raise malformed
-    parts = [
-        [[Part(take(each[0]), *each[1:]) for each in listed] for listed in batch] for batch in unproved.parts
-    ]
-    result = Unproved(unproved.provenance, unproved.why, form, unproved.outputs, unproved.constants, parts)
-    return replace(result, provenance=None) if kind is RELEASED_RESULT else result
+    files = {name: {file: take(size) for file, size in sizes.items()} for name, sizes in header.files.items()}
+    evidence, claim = Evidence(header.question, files) if header.question else None, header.claim
+    if evidence and not claim:
+        return Proved(evidence, list(map(take, header.replies)))
+    if not claim or (form := claim.statistic or claim.array) is None:
+        raise malformed
+    parts = [[[Part(take(each[0]), *each[1:]) for each in listed] for listed in batch] for batch in claim.parts]
+    return Unproved(claim.provenance, claim.why, form, claim.outputs, claim.constants, parts, evidence)

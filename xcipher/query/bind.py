@@ -1,19 +1,20 @@
 """The binder: from the names in a formula to the arrays of one version of each dataset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from xcipher.errors import InputError, IntegrityError, RefusedError
 from xcipher.layout import Layout
 from xcipher.layout.orders import arrange
 from xcipher.query.formula import Apply, Constant, Formula, Read
 from xcipher.query.limits import Limits
-from xcipher.query.nodes import Stored
-from xcipher.query.values import Limbs, Value, apply
+from xcipher.query.nodes import Ones, Stored
+from xcipher.query.values import Limbs, Value, apply, weighted_sum
 from xcipher.repository.description import Description
 from xcipher.repository.segment import Array
 from xcipher.repository.version import Version
 from xcipher.table.quoting import quoted
-from xcipher.table.schema import ArraySchema, TableSchema
+from xcipher.table.schema import ArraySchema, Column, TableSchema
 
 Versions = Mapping[str, Version]
 """The datasets that a computation reads, by name."""
@@ -57,8 +58,16 @@ def stored_whole(
 
 
 def bind_read(version: Version, column: str | None, layout: Layout, part: Description | None = None) -> Value:
-    """A column of a table, or with `column=None` an array or a table's only column."""
+    """A column of a table, or with `column=None` an array or a table's only column. A table is bound by its `part`s."""
     description, name = part or version.description, version.name
+    if part is None and is_rearranged(description):
+        raise RefusedError(
+            f'"{name}" has pending changes, which only statistics of its own columns can include. '
+            "Have the owner run `xcipher compact` first."
+            if description.parts
+            else f'"{name}" is stored by groups, so its columns combine only with each other, in statistics and in '
+            "`derive`. `xcipher refresh NAME --by ''` puts its rows back in order."
+        )
     schema = description.schema
     if isinstance(schema, TableSchema):
         return _bind_column(version, description, schema, column, layout)
@@ -79,39 +88,53 @@ def bind_read(version: Version, column: str | None, layout: Layout, part: Descri
     return Value(schema.shape, schema.scale, arrangement, limbs, limbs, operands=copies)
 
 
-def _bind_column(
-    version: Version, part: Description, schema: TableSchema, name: str | None, layout: Layout
-) -> Value:
-    if name is None and len(schema.columns) != 1:
-        raise InputError(
-            f'"{version.name}" is a table: name one of its columns, or put it with --matrix to use it whole.'
-        )
-    column = schema.columns[0] if name is None else schema.column(name)
-    if column.text:
-        raise InputError(f"column {quoted(column.name)} is text because {column.reason}.")
+def is_rearranged(description: Description) -> bool:
+    """Whether a table's positions are not simply its rows."""
+    return bool(description.parts or description.grouping)
+
+
+def number_column(name: str, schema: TableSchema, column: str | None) -> Column:
+    if column is None and len(schema.columns) != 1:
+        raise InputError(f'"{name}" is a table: name one of its columns, or put it with --matrix to use it whole.')
+    found = schema.columns[0] if column is None else schema.column(column)
+    if found.text:
+        raise InputError(f"column {quoted(found.name)} is text because {found.reason}.")
+    return found
+
+
+def _bind_column(version: Version, part: Description, schema: TableSchema, name: str | None, layout: Layout) -> Value:
+    column = number_column(version.name, schema, name)
     if column.present_at != 1:
         raise RefusedError(
             f"column {quoted(column.name)} was derived from columns that miss different rows, and skipping those "
             f'would exceed the vault\'s --depth.\nHave the owner run `xcipher refresh` on "{version.name}" first.'
         )
-    limbs, shape = stored_limbs(version, part, column.stream, schema.rows, layout), (schema.rows,)
-    presence = (
-        [] if column.presence is None else [stored_whole(version, part, column.presence, schema.rows, layout)]
-    )
-    return Value(
-        shape, column.scale, arrange("row-major", shape, layout.block_size), limbs, limbs, frozenset(presence)
-    )
+    length = part.grouping.length if part.grouping else schema.rows
+    arrangement, limbs = arrange("row-major", (length,), layout.block_size), stored_limbs(version, part, column.stream, length, layout)
+    if offset := part.offsets.get(column.stream):
+        limbs = weighted_sum([(1, limbs), (offset, ((0, Ones(arrangement)),))], layout.parameters)
+    presence = [] if column.presence is None else [stored_whole(version, part, column.presence, length, layout)]
+    return Value((length,), column.scale, arrangement, limbs, limbs, frozenset(presence))
 
 
-def bind(formula: Formula, versions: Versions, limits: Limits) -> Value | Constant:
+def outline(version: Version, column: str | None, layout: Layout) -> Value:
+    """A column or an array as its user sees it: good for checking an operator at once, not for running it."""
+    description = version.description
+    if not is_rearranged(description):
+        return bind_read(version, column, layout)
+    shape, scale = (description.table.rows,), number_column(version.name, description.table, column).scale
+    value = bind_read(version, column, layout, description.stored_parts[0])
+    return replace(value, shape=shape, scale=scale, arrangement=arrange("row-major", shape, layout.block_size))
+
+
+def bind(formula: Formula, versions: Versions, limits: Limits, part: Description | None = None) -> Value | Constant:
+    """With a `part`, the formula reads one table, and is bound to that part of it."""
     outcomes: list[Value | Constant] = []
     for step in formula.steps:
         if isinstance(step, Read):
             if step.content not in ("", (version := versions[step.dataset]).manifest.meaning.content):
-                raise RefusedError(
-                    f'"{step.dataset}" was replaced since this array was taken from it. Look it up again.'
-                )
-            outcomes.append(bind_read(version, step.column, limits.layout))
+                raise RefusedError(f'"{step.dataset}" was changed or replaced since this array was taken from it. Look it up again.')
+            outcomes.append(bind_read(version, step.column, limits.layout, part))
         elif isinstance(step, Apply):
             outcomes.append(apply(step.operator, outcomes[step.left], outcomes[step.right], limits))
         else:
@@ -119,7 +142,7 @@ def bind(formula: Formula, versions: Versions, limits: Limits) -> Value | Consta
     return outcomes[-1]
 
 
-def bind_encrypted(formula: Formula, versions: Versions, limits: Limits) -> Value:
-    if not isinstance(value := bind(formula, versions, limits), Value):
+def bind_encrypted(formula: Formula, versions: Versions, limits: Limits, part: Description | None = None) -> Value:
+    if not isinstance(value := bind(formula, versions, limits, part), Value):
         raise InputError("the formula names no encrypted array.")
     return value

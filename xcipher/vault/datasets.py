@@ -9,7 +9,7 @@ from typing import Any, Generic, Literal, overload
 import numpy as np
 
 from xcipher.errors import InputError
-from xcipher.query.bind import bind, bind_read
+from xcipher.query.bind import bind, is_rearranged, outline
 from xcipher.query.formula import Constant, Formula, Operator, Question, Read, constant
 from xcipher.query.values import Value, apply, shape_of
 from xcipher.repository.description import Provenance
@@ -41,7 +41,7 @@ class Expression:
     @classmethod
     def reading(cls, engine: Engine[Any, Any], version: Version, column: str | None) -> "Expression":
         formula = Formula((Read(version.name, column, version.manifest.meaning.content),))
-        return cls(formula, bind_read(version, column, engine.limits.layout), engine.config.id)
+        return cls(formula, outline(version, column, engine.limits.layout), engine.config.id)
 
 
 @dataclass(frozen=True)
@@ -372,5 +372,7 @@ class Dataset(Operand[ScalarT, ArrayT]):
         with self._engine.result_writer() as writer:
             version, formula = writer.derive(self.name, column, expression)
         self.last_seen = Summary.of(version.manifest)
+        if is_rearranged(version.description):
+            return EncryptedArray(self._engine, Expression.reading(self._engine, version, column))
         bound = bind(formula, {version.name: version}, self._engine.limits)
         return EncryptedArray(self._engine, Expression(formula, bound, self._engine.config.id))

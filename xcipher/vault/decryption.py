@@ -1,6 +1,6 @@
 """The owner's path out: stripes from any n-2 servers become streams of numbers or of bytes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import accumulate
@@ -13,6 +13,7 @@ from xcipher.execute.pool import Progress, Runner
 from xcipher.he import Slots
 from xcipher.layout import limbs
 from xcipher.layout.codecs import NumberCodec, SealedCodec
+from xcipher.repository.chunks import read_chunks
 from xcipher.repository.description import Description
 from xcipher.repository.segment import Stripe
 from xcipher.repository.shards import Place, ShardIO, cells_of
@@ -35,6 +36,15 @@ def _decrypt_stripe(io: ShardIO, keys: DataKeys, place: Place, stripe: Stripe, b
     )
 
 
+def unsealed(keys: OwnerKeys, version: Version, number: int, chunks: Mapping[int, bytes]) -> dict[int, bytes]:
+    """Open chunks of a sealed array, given by their indexes."""
+    cipher = keys.chunk_cipher(version.array(number).salt)
+    try:
+        return {index: cipher.decrypt(chunk_nonce(index), sealed, None) for index, sealed in chunks.items()}
+    except InvalidTag:
+        raise IntegrityError(f'a chunk of "{version.name}" is not the one that the owner sealed.') from None
+
+
 class Decryption(ExitStack):
     """Reads one version's arrays as they are asked for. Closing it ends the tasks that are still under way."""
 
@@ -42,6 +52,7 @@ class Decryption(ExitStack):
         self, io: ShardIO, jobs: int, progress: Progress | None, keys: OwnerKeys, version: Version
     ) -> None:
         super().__init__()
+        self.layout = io.layout
         self._io, self._runner, self._progress, self._keys, self.version = (
             io,
             Runner(jobs),
@@ -80,13 +91,9 @@ class Decryption(ExitStack):
             owner.decrypt_polys(codec.polynomials(cell, content)), self.version.array(number).bound
         )
 
-    def _unsealed(self, number: int, index: int, sealed: bytes) -> Frame:
-        array = self.version.array(number)
-        try:
-            data = self._keys.chunk_cipher(array.salt).decrypt(chunk_nonce(index), sealed, None)
-        except InvalidTag:
-            raise IntegrityError(f'a chunk of "{self.version.name}" was not sealed by the owner.') from None
-        return Frame(array.chunks[index].rows, data)
+    def _frame(self, number: int, index: int, sealed: bytes) -> Frame:
+        data = unsealed(self._keys, self.version, number, {index: sealed})[index]
+        return Frame(self.version.array(number).chunks[index].rows, data)
 
     def _sealed_codec(self, place: Place, stripe: Stripe) -> SealedCodec:
         if not isinstance(codec := stripe.codec(self._io.layout), SealedCodec):
@@ -102,25 +109,15 @@ class Decryption(ExitStack):
                 place, stripe = stripes.pop(0)
                 held += self._sealed_codec(place, stripe).decode(cells_of(self._io.read(place, stripe)))
                 self._step()
-            yield self._unsealed(number, index, bytes(held[: chunk.size]))
+            yield self._frame(number, index, bytes(held[: chunk.size]))
             del held[: chunk.size]
 
     def frame(self, number: int, index: int) -> Frame:
         """One chunk of a sealed array, from just the verified cells that hold it."""
-        ends = list(accumulate(chunk.size for chunk in self.version.array(number).chunks))
-        start, stop, pieces = ends[index - 1] if index else 0, ends[index], []
-        for place, stripe in self.version.stripes_of(number):
-            size, first, last = (
-                self._sealed_codec(place, stripe).cell_size,
-                max(start, 0),
-                min(stop, stripe.length),
-            )
-            for block in range(first // size, -(-last // size)) if first < last else ():
-                row, column = divmod(block, self._io.layout.n)
-                cell = self._io.read_cells(place, stripe, column, range(row, row + 1)).cells[0]
-                pieces.append(cell[max(0, first - block * size) : last - block * size].data)
-            start, stop = start - stripe.length, stop - stripe.length
-        return self._unsealed(number, index, b"".join(pieces))
+        return self._frame(number, index, read_chunks(self._io, self.version, number, [index])[index])
+
+    def chunks(self, number: int, indexes: Collection[int]) -> dict[int, bytes]:
+        return unsealed(self._keys, self.version, number, read_chunks(self._io, self.version, number, indexes))
 
     def stream(self, description: Description, stream: int) -> Iterator[Integers | Frame]:
         """What one of a schema's streams holds, in row-major order."""

@@ -2,11 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from xcipher.errors import RefusedError
 from xcipher.execute.answers import NOT_ASKED, Job, Keys, Value, run_to_answer, run_to_result
+from xcipher.execute.pending import pending_totals
+from xcipher.repository.chunks import read_chunks
 from xcipher.execute.pool import Progress, Runner, count_jobs
 from xcipher.execute.results import Unproved, seal_result
 from xcipher.query.forms import Number
@@ -25,7 +27,7 @@ from xcipher.repository.description import Provenance
 from xcipher.repository.site import Site
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.version import Version
-from xcipher.vault.decryption import Decryption
+from xcipher.vault.decryption import Decryption, unsealed
 from xcipher.vault.folder import Purpose, VaultFolder, evaluator_files
 from xcipher.vault.keys.config import EVALUATOR, OWNER
 from xcipher.vault.keys.creation import restore_evaluator
@@ -199,6 +201,9 @@ class OwnerEngine(Engine[Number, NDArray[Any]]):
     def decryption(self, snapshot: Snapshot, version: Version) -> Decryption:
         return Decryption(snapshot.io, self.jobs, self.progress, self.keys, version)
 
+    def read_chunks(self, snapshot: Snapshot, version: Version, array: int, indexes: Collection[int]) -> dict[int, bytes]:
+        return unsealed(self.keys, version, array, read_chunks(snapshot.io, version, array, indexes))
+
     def answer(self, question: Question, *, verify: bool = True, strict: bool = False) -> Answer:
         """Bind, plan, run, verify and decrypt, all on one snapshot."""
         with self.snapshot() as snapshot, self.workers(snapshot) as (site, run):
@@ -207,9 +212,9 @@ class OwnerEngine(Engine[Number, NDArray[Any]]):
                 plan, job = self.plan(snapshot, site, run, question)
                 why = plan.unverifiable if verify else NOT_ASKED
                 note_unverified(why if question.kind != "values" else "", strict=strict)
-                return Answer(
-                    run_to_answer(plan, job, self.checking_keys, verify=verify), not why, plan.provenance
-                )
+                read = partial(self.read_chunks, snapshot, version := next(iter(job.versions.values())))
+                value = run_to_answer(plan, job, self.checking_keys, pending_totals(version, plan.measures, read), verify=verify)
+                return Answer(value, not why, plan.provenance)
 
             return snapshot.steadily(compute)
 

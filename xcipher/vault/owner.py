@@ -1,5 +1,6 @@
 """The owner's view of a vault."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -32,9 +33,16 @@ from xcipher.vault.keys.creation import create_vault
 from xcipher.vault.keys.owner import Passphrase
 from xcipher.vault.output import output_file
 from xcipher.vault.role import Evaluator, PathLike, Role
+from xcipher.query.bind import is_rearranged
+from xcipher.vault.decryption import Decryption
+from xcipher.vault.tables import changes
+from xcipher.vault.tables.editor import stream_bound
+from xcipher.vault.tables.row_numbers import RowNumbers, row_spans
+from xcipher.vault.tables.reader import streams_of
 from xcipher.vault.streams import Flattening
 
 Read = TypeVar("Read")
+OwnDataset = Dataset[Number, NDArray[Any]]
 _LARGE_FILE = 4 << 20
 log = logging.getLogger("xcipher")
 
@@ -120,12 +128,12 @@ class Vault(Role[Number, NDArray[Any]]):
         replace: bool = False,
         allow_degraded: bool = False,
         order: str | None = None,
-        operand: str | None = None,
-    ) -> Dataset[Number, NDArray[Any]]:
+        operand: str | None = None, by: Sequence[str] = (), ) -> OwnDataset:
         """Encrypt and store a file (by its path), a numpy array, a frame or bytes.
 
         `name` defaults to the file's stem. `order` and `operand` say how an array is flattened, and for which side
-        of a matrix product it is prepared. What was done to the input is logged to the logger "xcipher".
+        of a matrix product it is prepared. `by` stores a table by groups, for
+        `sql`. What was done to the input is logged to the logger "xcipher".
         """
         is_path = isinstance(data, str | os.PathLike)
         if name is None and not is_path:
@@ -135,44 +143,94 @@ class Vault(Role[Number, NDArray[Any]]):
         size = os.path.getsize(data) if is_path and os.path.isfile(data) else None
         if size and size > _LARGE_FILE:
             start_workers(engine.jobs, encryption.__name__)
-        source = table.open_source(data, options or ReadOptions(), max_bits=keys.config.parameters.value_bits)
+        options = options or ReadOptions()
+        options = dataclasses.replace(options, table=True) if by and is_path else options
+        source = table.open_source(data, options, max_bits=keys.config.parameters.value_bits)
         with engine.as_owner("write") as snapshot:
             version = owner_writes.put(
                 snapshot, engine.own_workers(), keys, name, source, flattening,
-                overwrite=replace, allow_degraded=allow_degraded, input_bytes=size,
+                overwrite=replace, allow_degraded=allow_degraded, input_bytes=size, by=by,
             )  # fmt: skip
         return Dataset(engine, version.manifest)
 
     def _read(
-        self, name: str, read: Callable[[Schema, ReadStream], Read], *, repeatable: bool = True
+        self, name: str, columns: Sequence[str] | None, rows: RowNumbers | None, read: Callable[..., Read], *, repeatable: bool = True
     ) -> Read:
+        spans = None if rows is None else row_spans(rows)
         with self.engine.as_owner() as snapshot:
 
             def attempt() -> Read:
-                version = snapshot.require(name)
-                with self.engine.decryption(snapshot, version) as reading:
-                    return read(version.description.schema, partial(reading.stream, version.description))
+                with self.engine.decryption(snapshot, snapshot.require(name)) as decryption:
+                    return read(*streams_of(decryption, columns, spans), columns=columns)
 
             return snapshot.steadily(attempt, repeatable=repeatable)
 
-    def get(self, name: str, *, columns: Sequence[str] | None = None) -> Any:
-        """A table as a dict of lists (int, Decimal, str or None), an array as an ndarray, or bytes."""
-        return self._read(name, partial(table.read_dataset, columns=columns))
+    def get(self, name: str, *, columns: Sequence[str] | None = None, rows: RowNumbers | None = None) -> Any:
+        """A table as a dict of lists (int, Decimal, str or None), an array as an ndarray, or bytes.
 
-    def export(self, name: str, file: PathLike | BinaryIO, *, columns: Sequence[str] | None = None) -> None:
-        """Write a dataset in bounded memory, as CSV, TSV or .npy by the file's suffix. A path is whole or untouched."""
-        is_path = isinstance(file, str | os.PathLike)
-        suffix = Path(file).suffix if isinstance(file, str | os.PathLike) else ".csv"
+        `rows` count from 1, as numbers or as text such as "5-9,20". They come in the table's order.
+        """
+        return self._read(name, columns, rows, table.read_dataset)
 
-        def write(schema: Schema, read_stream: ReadStream) -> None:
+    def get_arrow(self, name: str, *, columns: Sequence[str] | None = None, rows: RowNumbers | None = None) -> Any:
+        """A table as a `pyarrow.Table`."""
+        return self._read(name, columns, rows, table.read_arrow)
+
+    def export(
+        self,
+        name: str,
+        file: PathLike | BinaryIO,
+        *,
+        columns: Sequence[str] | None = None,
+        rows: RowNumbers | None = None,
+        escape_formulas: bool = False,
+    ) -> None:
+        """Write a dataset as CSV, TSV, Parquet or .npy, by the file's suffix. A path is whole or untouched."""
+        path = Path(file) if isinstance(file, str | os.PathLike) else None
+
+        def write(schema: Schema, read_stream: ReadStream, columns: Sequence[str] | None) -> None:
             with output_file(file, self.engine.folder.path) as out:
-                table.write_dataset(schema, read_stream, out, columns=columns, suffix=suffix)
+                suffix = path.suffix if path else ".csv"
+                table.write_dataset(schema, read_stream, out, columns=columns, suffix=suffix, escape_formulas=escape_formulas)
 
-        self._read(
-            name,
-            write,
-            repeatable=is_path and not (os.path.exists(str(file)) and not os.path.isfile(str(file))),
-        )
+        self._read(name, columns, rows, write, repeatable=path is not None and (path.is_file() or not path.exists()))
+
+    def append(self, name: str, data: Any, *, options: ReadOptions | None = None, allow_degraded: bool = False) -> OwnDataset:
+        """Add the rows of a file or a frame to a table. Columns are matched by name."""
+        version = changes.append(self.engine, name, data, options or ReadOptions(), allow_degraded=allow_degraded)
+        return Dataset(self.engine, version.manifest)
+
+    def update(
+        self,
+        name: str,
+        data: Any = None,
+        *,
+        key: str | None = None,
+        row: int | None = None,
+        values: Mapping[str, object] | None = None,
+        options: ReadOptions | None = None,
+        allow_degraded: bool = False,
+    ) -> OwnDataset:
+        """Set `values` by column in one `row`, counted from 1; or the columns of `data` in the rows that have its `key`."""
+        if data is None and key is None and row is not None:
+            version = changes.update_row(self.engine, name, row, values or {}, allow_degraded=allow_degraded)
+        elif data is not None and key is not None and row is None and values is None:
+            version = changes.update_by_key(self.engine, name, data, key, options or ReadOptions(), allow_degraded=allow_degraded)
+        else:
+            raise InputError("an update takes either --row N with --set COLUMN=VALUE, or a file with --key COLUMN.")
+        return Dataset(self.engine, version.manifest)
+
+    def delete(self, name: str, rows: RowNumbers, *, allow_degraded: bool = False) -> OwnDataset:
+        """Remove rows from a table. Their values stay on the servers, encrypted, until `compact`."""
+        return Dataset(self.engine, changes.delete(self.engine, name, rows, allow_degraded=allow_degraded).manifest)
+
+    def compact(self, name: str, *, allow_degraded: bool = False) -> OwnDataset:
+        """Store a table as it is now, and delete the values that were overwritten or deleted."""
+        return Dataset(self.engine, changes.compact(self.engine, name, allow_degraded=allow_degraded).manifest)
+
+    def drop(self, name: str, column: str, *, allow_degraded: bool = False) -> OwnDataset:
+        """Remove a column from a table, which is compacted too."""
+        return Dataset(self.engine, changes.drop(self.engine, name, column, allow_degraded=allow_degraded).manifest)
 
     def refresh(
         self,
@@ -181,27 +239,28 @@ class Vault(Role[Number, NDArray[Any]]):
         allow_degraded: bool = False,
         order: str | None = None,
         operand: str | None = None,
-        narrow: bool = False,
+        narrow: bool = False, by: Sequence[str] | None = None,
     ) -> None:
         """Encrypt one dataset anew, or all, in the newest format. Noise and depth start over.
 
         `narrow` also shrinks a separate evaluator's results to their real width, which that evaluator then learns.
+        `by` stores a table by other groups, or if it is empty in plain order.
         """
         engine, flattening = self.engine, Flattening(order, operand)
-        if name is None and flattening != Flattening():
-            raise InputError("--order and --operand need the name of a dataset.")
+        if name is None and (flattening != Flattening() or by is not None):
+            raise InputError("--order, --operand and --by need the name of a dataset.")
         for each in self.names() if name is None else [name]:
             with engine.as_owner("write") as snapshot:
                 owner_writes.refresh(
                     snapshot, engine.own_workers(), engine.keys, partial(engine.decryption, snapshot), each, flattening,
-                    narrow=narrow, allow_degraded=allow_degraded,
+                    narrow=narrow, by=by, allow_degraded=allow_degraded,
                 )  # fmt: skip
 
     def remove(self, name: str) -> None:
         with self.engine.as_owner("write") as snapshot:
             owner_writes.remove(snapshot, name)
 
-    def rollback(self, name: str, *, allow_degraded: bool = False) -> Dataset[Number, NDArray[Any]]:
+    def rollback(self, name: str, *, allow_degraded: bool = False) -> OwnDataset:
         """Fall back on the newest version that can be recovered, and give up any newer one.
 
         Every server must answer, since one that is away may hold the newer version, unless `allow_degraded`.

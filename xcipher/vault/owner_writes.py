@@ -1,7 +1,7 @@
 """The owner's changes to a whole dataset: put, refresh and remove."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,8 @@ import numpy as np
 from blake3 import blake3
 
 from xcipher import table
-from xcipher.errors import RefusedError, StoreError
+from xcipher.errors import InputError, RefusedError, StoreError
+from xcipher.layout import Layout
 from xcipher.query.limits import Limits
 from xcipher.repository.description import Description
 from xcipher.repository.history import Entry
@@ -20,12 +21,17 @@ from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.transaction import REMOVAL, transaction
 from xcipher.repository.version import Version
-from xcipher.table.schema import Column, TableSchema, byte_streams
+from xcipher.table.schema import Column, Schema, TableSchema, byte_streams
 from xcipher.table.source import Frame, Integers, Runs, Source
 from xcipher.vault.decryption import Decryption
 from xcipher.vault.encryption import Blank, encrypt_arrays
 from xcipher.vault.keys.owner import OwnerKeys
 from xcipher.vault.streams import Flattening, Placement
+from xcipher.query.bind import is_rearranged
+from xcipher.vault.tables.editor import TableEditor, stream_bound, stream_origin
+from xcipher.vault.tables.inputs import rows_of
+from xcipher.vault.tables.levels import LevelWriter
+from xcipher.vault.tables.reader import TableReader
 from xcipher.xcode import TOLERATED_LOSSES
 
 _STARTLING_GROWTH, _STARTLING_BYTES = 1000, 50e6
@@ -62,6 +68,19 @@ def _warn_of_growth(placement: Placement, input_bytes: int | None) -> None:
         )
 
 
+def _checked_by(by: Sequence[str], schema: Schema, layout: Layout) -> tuple[str, ...]:
+    """The `--by` expressions in their canonical spelling. An empty one means none."""
+    if not (given := [each for each in ([by] if isinstance(by, str) else by) if each != ""]):
+        return ()
+    if not isinstance(schema, TableSchema):
+        raise InputError("--by groups the rows of a table, and this is not one.")
+    if not layout.exact_repair:
+        raise RefusedError("--by needs the cell layout. Without it, `xcipher sql` fetches the columns that it needs.")
+    from xcipher.query.sql.grouping import check_by
+
+    return check_by(given, schema)
+
+
 def put(
     snapshot: Snapshot,
     run: Run,
@@ -72,12 +91,13 @@ def put(
     *,
     overwrite: bool,
     allow_degraded: bool,
-    input_bytes: int | None = None,
+    input_bytes: int | None = None, by: Sequence[str] = (),
 ) -> Version:
     layout = snapshot.layout
     description = flattening.describe(source.schema, next(iter(source.bits), None), layout)
     placement = Placement.of(description, list(map(Blank, source.bits)), Limits(layout, keys.config.depth))
-    intent = keyed_intent(keys, source.digest, repr(flattening).encode())
+    by = _checked_by(by, source.schema, layout)
+    intent = keyed_intent(keys, source.digest, ascii((flattening, by)).encode())
     with transaction(snapshot, name, intent, tolerance=tolerance_for(allow_degraded)) as change:
         if not overwrite:
             refuse_to_replace(change.entry, intent)
@@ -86,6 +106,9 @@ def put(
         if description.operands and flattening.operand is None:
             log.info("also storing the permuted copies that matmul needs; --operand none leaves them out")
         _warn_of_growth(placement, input_bytes)
+        if by:
+            part = LevelWriter(snapshot.io, run, keys, change).part(rows_of(source), by)
+            return change.commit(Meaning(change.name, change.attempt, replace(part.described, by=by)), part.segments)
         pieces = placement.pieces(source.chunks())
         arrays = encrypt_arrays(
             snapshot.io, run, keys, change, placement.blanks, pieces, placement.count_stripes()
@@ -112,14 +135,6 @@ def _tidied(reading: Decryption, old: Description, rough: dict[int, Column], str
         yield from ((stream, run) for run in read(stream))
 
 
-def stream_origin(version: Version, description: Description, stream: int, own: tuple[str, ...]) -> Origin:
-    """Whose word a stream rests on. `own` are the arrays that were computed beside the owner's key."""
-    arrays = [version.array(limb.array) for limb in description.streams[stream]]
-    if any(array.origin == "foreign" and array.fingerprint not in own for array in arrays):
-        return "foreign"
-    return "put" if all(array.origin == "put" for array in arrays) else "result"
-
-
 def refresh(
     snapshot: Snapshot,
     run: Run,
@@ -128,13 +143,19 @@ def refresh(
     name: str,
     flattening: Flattening,
     *,
-    narrow: bool,
+    narrow: bool, by: Sequence[str] | None,
     allow_degraded: bool,
 ) -> None:
     """A separate evaluator's results keep their declared width: the real one would tell it about the values."""
     with transaction(snapshot, name, "refresh", tolerance=tolerance_for(allow_degraded)) as change:
         version = snapshot.require(name)
         old, schema = version.description, version.description.schema
+        if by is not None or is_rearranged(old):
+            flattening.describe(schema, None, snapshot.layout)
+            by = None if by is None else _checked_by(by, schema, snapshot.layout)
+            with decryption(version) as reading:
+                TableEditor(TableReader(reading), LevelWriter(snapshot.io, run, keys, change)).rewrite(by=by, narrow=narrow)
+            return
         columns = schema.columns if isinstance(schema, TableSchema) else ()
         rough = {column.stream: column for column in columns if column.present_at != 1}
         count = len(old.streams) - len(old.operands)
@@ -142,7 +163,7 @@ def refresh(
 
             def blank(stream: int) -> Blank:
                 origin = stream_origin(version, old, stream, change.entry.record.own)
-                bound = sum(version.array(limb.array).bound << limb.shift for limb in old.streams[stream])
+                bound = stream_bound(version, old, stream)
                 if stream in byte_streams(schema):
                     return Blank(None, origin)
                 if stream in {column.presence for column in rough.values()}:

@@ -12,9 +12,10 @@ from xcipher.layout.orders import OPERANDS
 from xcipher.query.bind import Versions, bind_encrypted
 from xcipher.query.formula import Formula, Question, Read
 from xcipher.query.limits import Limits, depth_of
-from xcipher.query.nodes import Node, Stored, combine, product_of, stored_in
+from xcipher.query.nodes import Node, Ones, Stored, combine, product_of, stored_in
 from xcipher.query.parser import parse_formula
 from xcipher.query.plan import canonical, count_present, provenance_of
+from xcipher.query.polynomials import as_circuit
 from xcipher.query.values import Limbs, Value
 from xcipher.repository.description import Description, Limb
 from xcipher.repository.manifest import Meaning
@@ -59,6 +60,16 @@ def _as_column(x: Value, limits: Limits) -> tuple[Limbs, Node | None, int]:
             limits.check(combine([(2, count_present(x))]), stored=True),
             2 * len(x.presence),
         )
+
+
+def _without_constant(values: Limbs, x: Value, limits: Limits) -> tuple[Limbs, int]:
+    """Nodes that are zero where all their inputs are, as between a table's groups; and what was taken from them."""
+    if (circuit := as_circuit([node for _, node in values], limits.layout)) is None:
+        raise RefusedError("this has too many terms for a table that is stored by groups.")
+    constants = [each.constant for each in circuit.polynomials]
+    pairs = list(zip(values, constants, strict=True))
+    nodes = tuple((shift, limits.check(combine([(1, node), (-c, Ones(x.arrangement))]), stored=True)) for (shift, node), c in pairs)
+    return nodes, sum(constant << shift for (shift, _), constant in pairs)
 
 
 @dataclass(frozen=True)
@@ -181,7 +192,7 @@ class ResultWriter:
                 expression, lambda c: Formula((Read(version.name, schema.column(c).name, content),))
             )
             if not exists:
-                segment, description = self._with_column(change, version, schema, new, formula)
+                segment, description = self._with_column(change, version, schema, new, expression, formula)
                 segments.append(segment)
             meaning = replace(manifest.meaning, description=description)
             return change.commit(
@@ -189,16 +200,16 @@ class ResultWriter:
             ), formula
 
     def _with_column(
-        self, change: Transaction, version: Version, schema: TableSchema, name: str, formula: Formula
-    ) -> tuple[SegmentRef, Description]:
+        self, change: Transaction, version: Version, schema: TableSchema, name: str, expression: str, formula: Formula) -> tuple[SegmentRef, Description]:
         old, versions = version.description, {version.name: version}
-        x = bind_encrypted(formula, versions, self.limits)
+        x = bind_encrypted(formula, versions, self.limits, None if old.parts else old)
         values, presence, present_at = _as_column(x, self.limits)
-        streams, mask = [(values, schema.rows)], None
+        values, offset = _without_constant(values, x, self.limits) if old.grouping else (values, 0)
+        streams, mask = [(values, x.size)], None
         if isinstance(presence, Stored):
             mask = old.streams.index((Limb(0, presence.array),))
         elif presence:
-            mask, streams = len(old.streams) + 1, [*streams, (((0, presence),), schema.rows)]
+            mask, streams = len(old.streams) + 1, [*streams, (((0, presence),), x.size)]
         missing = next((each.missing for each in schema.columns if each.presence is not None), "")
         column = Column(
             name=name,
@@ -213,5 +224,7 @@ class ResultWriter:
             old,
             schema=schema.model_copy(update={"columns": (*schema.columns, column)}),
             streams=old.streams + placed,
+            expressions={**old.expressions, name: expression},
+            offsets={**old.offsets, column.stream: offset} if offset else old.offsets,
             derived={**old.derived, name: provenance_of(Question("values", (formula,)), versions)},
         )

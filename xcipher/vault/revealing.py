@@ -1,13 +1,13 @@
 """Opening an evaluator's result: what it answers, whether that is still current, and whether it is true."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 
 from xcipher.errors import InputError, IntegrityError, RefusedError, UnrecoverableError, WrongKeyError
 from xcipher.execute.answers import open_proved, open_unproved
 from xcipher.execute.evaluation import Reply
-from xcipher.execute.results import Proved, Unproved, open_result
+from xcipher.execute.results import Evidence, Proved, Unproved, open_result
 from xcipher.execute.shares import Share, evaluate_here
 from xcipher.query.bind import Versions
 from xcipher.query.plan import Plan, make_plan
@@ -16,6 +16,8 @@ from xcipher.repository.names import dataset_id
 from xcipher.repository.site import Site
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.version import Version, open_manifest
+from xcipher.execute.pending import chunk_file, pending_totals
+from xcipher.vault.decryption import unsealed
 from xcipher.vault.engine import Answer, OwnerEngine, note_unverified
 
 log = logging.getLogger("xcipher")
@@ -51,15 +53,23 @@ def _check_freshness(
     return stale
 
 
-def _plan_again(engine: OwnerEngine, result: Proved) -> tuple[Plan, Versions]:
-    """The owner's own plan for the result's question, on the signed manifests that came with it."""
+def _plan_again(engine: OwnerEngine, evidence: Evidence) -> tuple[Plan, Versions, list[int]]:
+    """The owner's own plan for the result's question, on the signed manifests that came with it.
+
+    Also what the pending changes that came with it add to each total.
+    """
     seal, layout, versions = engine.keys.seal, engine.config.layout, {}
     try:
-        for name in result.question.datasets():
-            files = result.evidence.get(name, {})
+        for name in evidence.question.datasets():
+            files = evidence.files.get(name, {})
             manifest = open_manifest(seal, layout, files.get("", b""), dataset_id(seal.catalog_key, name))
             versions[name] = Version.of(manifest, files, seal, layout)
-        return make_plan(result.question, versions, engine.limits), versions
+        plan = make_plan(evidence.question, versions, engine.limits)
+
+        def read(array: int, indexes: Collection[int]) -> dict[int, bytes]:
+            return unsealed(engine.keys, versions[name], array, {i: files.get(chunk_file(array, i), b"") for i in indexes})
+
+        return plan, versions, pending_totals(versions[name], plan.measures, read)
     except (InputError, RefusedError, UnrecoverableError, WrongKeyError, IntegrityError) as error:
         raise IntegrityError(
             f"the result's proof does not fit its question, so it was not decrypted: {error.message}"
@@ -83,13 +93,12 @@ def reveal(engine: OwnerEngine, data: bytes, what: str, *, strict: bool) -> Answ
         if isinstance(result, Unproved):
             stale = _check_freshness(snapshot, result.provenance, strict=strict)
             note_unverified(f"it has no proof ({result.why})", strict=strict)
-            return Answer(
-                open_unproved(result, engine.keys.data.decryptor(), layout), False, result.provenance, stale
-            )
-        plan, versions = _plan_again(engine, result)
+            pending = _plan_again(engine, result.evidence)[2] if result.evidence else []
+            return Answer(open_unproved(result, engine.keys.data.decryptor(), layout, pending), False, result.provenance, stale)
+        plan, versions, pending = _plan_again(engine, result.evidence)
         stale = _check_freshness(snapshot, plan.provenance, strict=strict)
         value = open_proved(
-            result, plan, versions, engine.checking_keys, layout, partial(_redo, snapshot, engine)
+            result, plan, versions, engine.checking_keys, layout, pending, partial(_redo, snapshot, engine)
         )
         log.info("the answer is verified")
         return Answer(value, True, plan.provenance, stale)

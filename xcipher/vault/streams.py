@@ -71,6 +71,14 @@ class Flattening:
         )
 
 
+def add_limbs(blanks: list[Blank], stream: Blank, limits: Limits, *, whole: bool = False) -> tuple[Limb, ...]:
+    """Add the arrays that a stream takes to `blanks`. `stream` has the width of its whole numbers."""
+    bits, first = stream.bits or 0, len(blanks)
+    shifts = (0,) if whole else limbs.shifts_for(bits, limits.layout.parameters, multiplies=limits.depth > 0)
+    blanks += [Blank(end - shift or None, stream.origin) for shift, end in zip(shifts, [*shifts[1:], bits], strict=True)]
+    return tuple(Limb(shift, first + number) for number, shift in enumerate(shifts))
+
+
 @dataclass(frozen=True)
 class Placement:
     """A `description` whose streams point to `blanks`, the arrays that are to be written."""
@@ -82,20 +90,13 @@ class Placement:
     @classmethod
     def of(cls, description: Description, streams: Sequence[Blank], limits: Limits) -> "Placement":
         """`streams` have the widths of whole numbers. Operands are added to them."""
-        streams, parameters = (
-            [*streams, *(streams[0] for _ in description.operands)],
-            limits.layout.parameters,
-        )
+        streams = [*streams, *(streams[0] for _ in description.operands)]
         # A matrix product and a PSI query take their arrays block by block, so those stay whole.
         stays_whole = isinstance(description.schema, ArraySchema) and len(streams) > 1
         blanks: list[Blank] = []
         placed = []
         for stream in streams:
-            bits = stream.bits or 0
-            shifts = (0,) if stays_whole else limbs.shifts_for(bits, parameters, multiplies=limits.depth > 0)
-            placed.append(tuple(Limb(shift, len(blanks) + number) for number, shift in enumerate(shifts)))
-            widths = [end - shift for shift, end in zip(shifts, [*shifts[1:], bits], strict=True)]
-            blanks += [Blank(width or None, stream.origin) for width in widths]
+            placed.append(add_limbs(blanks, stream, limits, whole=stays_whole))
         return cls(replace(description, streams=tuple(placed)), tuple(blanks), limits.layout)
 
     def _split(self, stream: int, values: Integers) -> Iterator[tuple[int, Slots]]:

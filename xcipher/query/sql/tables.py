@@ -4,22 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from xcipher.query.formula import Formula
+from xcipher.query.plaintext import Measure as Measure
 from xcipher.table.schema import TableSchema
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-
-@dataclass(frozen=True)
-class Measure:
-    """The total of `formula`, or with None the number of rows, over the rows that have a number in some columns.
-
-    Those are the columns in `present`, and the ones that the formula reads.
-    """
-
-    formula: Formula | None
-    present: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
