@@ -5,7 +5,17 @@ import re
 _IN_PYTHON = "\nIn Python: "
 _SHELL_TERMS = re.compile(r"`xcipher [a-z]+|(?<![\w'\"-])--[a-z][a-z-]*")
 _COMMANDS = {"init": "Vault.create()", "ls": "vault.names()", "rm": "vault.remove()"}
-_SWITCHES = ("replace", "allow_degraded", "accept_servers", "narrow", "strict", "population", "escape_formulas", "read_all", "fold_case")
+_SWITCHES = (
+    "replace",
+    "allow_degraded",
+    "accept_servers",
+    "narrow",
+    "strict",
+    "population",
+    "escape_formulas",
+    "read_all",
+    "fold_case",
+)
 _READING_SWITCHES = (
     "raw",
     "matrix",

@@ -21,7 +21,9 @@ def append(
 ) -> None:  # fmt: skip
     """Add rows to a table. Columns are matched by name."""
     with as_owner(vault, jobs) as owner:
-        report_stored(owner.append(name, file, options=options, allow_degraded=allow_degraded).last_seen, as_json)
+        report_stored(
+            owner.append(name, file, options=options, allow_degraded=allow_degraded).last_seen, as_json
+        )
 
 
 def _parse_values(given: list[str]) -> dict[str, object]:
@@ -66,7 +68,11 @@ def delete(
 
 
 def compact(
-    name: Name, allow_degraded: AllowDegraded = False, vault: VaultPath = "vault", jobs: Jobs = None, as_json: Json = False
+    name: Name,
+    allow_degraded: AllowDegraded = False,
+    vault: VaultPath = "vault",
+    jobs: Jobs = None,
+    as_json: Json = False,
 ) -> None:
     """Store a table as it is now, and delete old values from the servers for good."""
     with as_owner(vault, jobs) as owner:

@@ -32,7 +32,10 @@ if TYPE_CHECKING:
 NEW_PASSPHRASE_VARIABLE = "XCIPHER_NEW_PASSPHRASE"
 By = Annotated[
     list[str] | None,
-    typer.Option(metavar="EXPRESSION", help="Store a table by groups, for `sql`: a column, or such as year(day). Repeatable."),
+    typer.Option(
+        metavar="EXPRESSION",
+        help="Store a table by groups, for `sql`: a column, or such as year(day). Repeatable.",
+    ),
 ]
 Order = Annotated[
     str | None,
@@ -116,7 +119,9 @@ def report_stored(summary: "Summary", as_json: bool, verb: str = "Stored") -> No
 
 @reading.with_flags
 def put(
-    file: Annotated[str, typer.Argument(help="CSV, TSV or .npy; Parquet or a workbook with --table; else bytes.")],
+    file: Annotated[
+        str, typer.Argument(help="CSV, TSV or .npy; Parquet or a workbook with --table; else bytes.")
+    ],
     name: Annotated[str | None, typer.Option(help="Default: the file's stem.")] = None,
     replace: Replace = False,
     allow_degraded: AllowDegraded = False,
@@ -151,8 +156,12 @@ def get(
     columns: Annotated[
         list[str] | None, typer.Option(metavar="A,B", help="Only these; quote as in CSV. Repeatable.")
     ] = None,
-    rows: Annotated[list[str] | None, typer.Option(metavar="5-9,20", help="Only these, counted from 1. Repeatable.")] = None,
-    escape_formulas: Annotated[bool, typer.Option("--escape-formulas", help="Keep cells such as =1+1 text in a spreadsheet.")] = False,
+    rows: Annotated[
+        list[str] | None, typer.Option(metavar="5-9,20", help="Only these, counted from 1. Repeatable.")
+    ] = None,
+    escape_formulas: Annotated[
+        bool, typer.Option("--escape-formulas", help="Keep cells such as =1+1 text in a spreadsheet.")
+    ] = False,
     vault: VaultPath = "vault",
     jobs: Jobs = None,
 ) -> None:
@@ -166,7 +175,13 @@ def get(
     to_stdout = output in (None, "-")
     with as_owner(vault, jobs, bars=not (to_stdout and sys.stdout.isatty())) as owner:
         stdout = Stdout()
-        owner.export(name, cast(BinaryIO, stdout) if to_stdout else str(output), columns=chosen, rows=",".join(rows) if rows else None, escape_formulas=escape_formulas)
+        owner.export(
+            name,
+            cast(BinaryIO, stdout) if to_stdout else str(output),
+            columns=chosen,
+            rows=",".join(rows) if rows else None,
+            escape_formulas=escape_formulas,
+        )
         stdout.finish()
 
 
@@ -215,7 +230,9 @@ def refresh(
 ) -> None:
     """Encrypt anew in the newest format, which restores the noise budget and the depth."""
     with as_owner(vault, jobs) as owner:
-        owner.refresh(name, allow_degraded=allow_degraded, order=order, operand=operand, narrow=narrow, by=by or None)
+        owner.refresh(
+            name, allow_degraded=allow_degraded, order=order, operand=operand, narrow=narrow, by=by or None
+        )
     say("Refreshed " + ("every dataset." if name is None else f'"{name}".'))
 
 

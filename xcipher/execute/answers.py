@@ -121,9 +121,16 @@ def _add_lanes(batch: Batch, lanes: LaneTotals) -> list[int]:
     return totals
 
 
-def _statistic(form: Statistic, outputs: Sequence[Sequence[Term]], totals: Sequence[Sequence[int]], pending: Sequence[int]) -> Number:
+def _statistic(
+    form: Statistic,
+    outputs: Sequence[Sequence[Term]],
+    totals: Sequence[Sequence[int]],
+    pending: Sequence[int],
+) -> Number:
     """`pending` has what a table's buffers add to each output, if anything."""
-    sums = [sum(totals[term.batch][term.node] * term.factor << term.shift for term in terms) for terms in outputs]
+    sums = [
+        sum(totals[term.batch][term.node] * term.factor << term.shift for term in terms) for terms in outputs
+    ]
     return form.value(list(map(add, sums, pending)) if pending else sums)
 
 
@@ -154,7 +161,11 @@ def _unproved(plan: Plan, job: Job, why: str, *, verify: bool) -> Unproved:
             parts.append(_fold_shares(job, batch, circuit, on_servers=not verify))
         else:
             # The back end adds a constant at every position, also where there is no row.
-            constants.append([-each.constant * batch.holes for each in circuit.polynomials] if circuit else [0] * len(batch.nodes))
+            constants.append(
+                [-each.constant * batch.holes for each in circuit.polynomials]
+                if circuit
+                else [0] * len(batch.nodes)
+            )
             compute = folded_totals if isinstance(plan.form, Statistic) else all_blocks
             parts.append(compute(job.site, job.run, job.versions, batch))
     return Unproved(plan.provenance, why, plan.form, plan.outputs, constants, parts)
@@ -162,7 +173,10 @@ def _unproved(plan: Plan, job: Job, why: str, *, verify: bool) -> Unproved:
 
 def _folded_totals(result: Unproved, owner: Decryptor, layout: Layout) -> list[list[int]]:
     return [
-        [constant + sum(part.total(owner, layout) for part in parts) for constant, parts in zip(*each, strict=True)]
+        [
+            constant + sum(part.total(owner, layout) for part in parts)
+            for constant, parts in zip(*each, strict=True)
+        ]
         for each in zip(result.constants, result.parts, strict=True)
     ]
 
@@ -186,7 +200,9 @@ def open_unproved(result: Unproved, owner: Decryptor, layout: Layout, pending: S
 def node_totals(plan: Plan, job: Job, keys: Keys, *, verify: bool) -> list[list[int]]:
     """By batch and node. Unless the plan is unverifiable or not `verify`, nothing unchecked is decrypted."""
     if all(batch.circuit for batch in plan.batches):
-        return [_add_lanes(batch, lane_totals(plan, job, keys, batch, verify=verify)) for batch in plan.batches]
+        return [
+            _add_lanes(batch, lane_totals(plan, job, keys, batch, verify=verify)) for batch in plan.batches
+        ]
     return _folded_totals(_unproved(plan, job, "", verify=verify), keys.decryptor, job.site.layout)
 
 
@@ -206,7 +222,11 @@ def _proved_shares(plan: Plan, versions: Versions, layout: Layout) -> list[list[
 
 def _evidence(question: Question, plan: Plan, job: Job) -> Evidence:
     files = {
-        name: {"": version.manifest.sealed, **version.files, **sealed_changes(job.site.io, version, plan.measures)}
+        name: {
+            "": version.manifest.sealed,
+            **version.files,
+            **sealed_changes(job.site.io, version, plan.measures),
+        }
         for name, version in job.versions.items()
     }
     return Evidence(question, files)
@@ -215,7 +235,9 @@ def _evidence(question: Question, plan: Plan, job: Job) -> Evidence:
 def run_to_result(question: Question, plan: Plan, job: Job, *, verify: bool) -> Unproved | Proved:
     """An evaluator's way. It cannot check the servers' proofs, and passes them on."""
     site, why = job.site, plan.unverifiable if verify else NOT_ASKED
-    shares = [] if why else [share for each in _proved_shares(plan, job.versions, site.layout) for share in each]
+    shares = (
+        [] if why else [share for each in _proved_shares(plan, job.versions, site.layout) for share in each]
+    )
     if sum(share.work.reply_size(site.layout) for share in shares) > MAX_RESULT_BYTES:
         why = "its proof would pass the largest size of a result"
     if why:
@@ -228,11 +250,19 @@ def run_to_result(question: Question, plan: Plan, job: Job, *, verify: bool) -> 
     }
     rest = from_cells(site, job.run, [share for share in shares if id(share) not in served])
     replies = served | {id(share): reply for share, reply in rest}
-    return Proved(_evidence(question, plan, job), [replies[id(share)].to_bytes(site.layout) for share in shares])
+    return Proved(
+        _evidence(question, plan, job), [replies[id(share)].to_bytes(site.layout) for share in shares]
+    )
 
 
 def open_proved(
-    result: Proved, plan: Plan, versions: Versions, keys: Keys, layout: Layout, pending: Sequence[int], redo: Callable[[Share], Reply]
+    result: Proved,
+    plan: Plan,
+    versions: Versions,
+    keys: Keys,
+    layout: Layout,
+    pending: Sequence[int],
+    redo: Callable[[Share], Reply],
 ) -> Number:
     """Check every reply against the owner's own plan before any is decrypted. `redo` computes a false share anew."""
     batches = _proved_shares(plan, versions, layout)

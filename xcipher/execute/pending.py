@@ -30,7 +30,9 @@ def pending_totals(version: Version, measures: Sequence[Measure], read: ReadChun
     """What the buffers add to each measure."""
     totals = [0] * len(measures)
     for buffer in version.description.buffers:
-        entries = read_buffer(buffer, columns_read(version, measures), len(version.description.table.columns), read)
+        entries = read_buffer(
+            buffer, columns_read(version, measures), len(version.description.table.columns), read
+        )
         added = plaintext.signed_totals(measures, by_name(version, entries), entries.signs)
         totals = [total + more for total, more in zip(totals, added, strict=True)]
     return totals
@@ -45,5 +47,8 @@ def sealed_changes(io: ShardIO, version: Version, measures: Sequence[Measure]) -
     files = {}
     for buffer in version.description.buffers:
         indexes = chunks_for(buffer, columns_read(version, measures), len(version.description.table.columns))
-        files |= {chunk_file(buffer.array, i): data for i, data in read_chunks(io, version, buffer.array, indexes).items()}
+        files |= {
+            chunk_file(buffer.array, i): data
+            for i, data in read_chunks(io, version, buffer.array, indexes).items()
+        }
     return files

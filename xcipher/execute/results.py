@@ -1,8 +1,8 @@
 """Results: what an evaluator hands the owner. Either ciphertexts alone, or the servers' replies with their proofs."""
 
 import struct
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from xcipher.errors import IntegrityError
 from xcipher.execute.folding import Part
@@ -92,14 +92,30 @@ class _ReleasedHeader:
     def upgraded(self, parameters: Parameters) -> _Header:
         runs = [[(*each[:2], parameters.largest_value, *each[2:]) for each in run] for run in self.runs]
         outputs = tuple((Term(0, number, 0),) for number in range(len(runs)))
-        return _Header(None, {}, [], _Claim(None, "it is in format 1", self.statistic, self.array, outputs, [[0] * len(runs)], [runs]))
+        return _Header(
+            None,
+            {},
+            [],
+            _Claim(None, "it is in format 1", self.statistic, self.array, outputs, [[0] * len(runs)], [runs]),
+        )
 
 
 def _claim_of(result: Unproved) -> _Claim:
-    listed = [[[(len(p.data), p.noise, p.bound, p.width, p.from_parity) for p in parts] for parts in batch] for batch in result.parts]
+    listed = [
+        [[(len(p.data), p.noise, p.bound, p.width, p.from_parity) for p in parts] for parts in batch]
+        for batch in result.parts
+    ]
     statistic = result.form if isinstance(result.form, Statistic) else None
     array = result.form if isinstance(result.form, ArrayForm) else None
-    return _Claim(result.provenance, result.why, statistic, array, result.outputs, list(map(list, result.constants)), listed)
+    return _Claim(
+        result.provenance,
+        result.why,
+        statistic,
+        array,
+        result.outputs,
+        list(map(list, result.constants)),
+        listed,
+    )
 
 
 def seal_result(seal: Seal, result: Unproved | Proved) -> bytes:
@@ -140,7 +156,11 @@ def open_result(seal: Seal, parameters: Parameters, data: bytes, what: str) -> U
         offset += size
         return payload[offset - size : offset]
 
-    header = from_json(_Header, text, what) if kind is RESULT else from_json(_ReleasedHeader, text, what).upgraded(parameters)
+    header = (
+        from_json(_Header, text, what)
+        if kind is RESULT
+        else from_json(_ReleasedHeader, text, what).upgraded(parameters)
+    )
     if header.question and not _is_well_formed(header.question):
         raise malformed
     files = {name: {file: take(size) for file, size in sizes.items()} for name, sizes in header.files.items()}
@@ -149,5 +169,7 @@ def open_result(seal: Seal, parameters: Parameters, data: bytes, what: str) -> U
         return Proved(evidence, list(map(take, header.replies)))
     if not claim or (form := claim.statistic or claim.array) is None:
         raise malformed
-    parts = [[[Part(take(each[0]), *each[1:]) for each in listed] for listed in batch] for batch in claim.parts]
+    parts = [
+        [[Part(take(each[0]), *each[1:]) for each in listed] for listed in batch] for batch in claim.parts
+    ]
     return Unproved(claim.provenance, claim.why, form, claim.outputs, claim.constants, parts, evidence)

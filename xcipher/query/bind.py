@@ -95,14 +95,18 @@ def is_rearranged(description: Description) -> bool:
 
 def number_column(name: str, schema: TableSchema, column: str | None) -> Column:
     if column is None and len(schema.columns) != 1:
-        raise InputError(f'"{name}" is a table: name one of its columns, or put it with --matrix to use it whole.')
+        raise InputError(
+            f'"{name}" is a table: name one of its columns, or put it with --matrix to use it whole.'
+        )
     found = schema.columns[0] if column is None else schema.column(column)
     if found.text:
         raise InputError(f"column {quoted(found.name)} is text because {found.reason}.")
     return found
 
 
-def _bind_column(version: Version, part: Description, schema: TableSchema, name: str | None, layout: Layout) -> Value:
+def _bind_column(
+    version: Version, part: Description, schema: TableSchema, name: str | None, layout: Layout
+) -> Value:
     column = number_column(version.name, schema, name)
     if column.present_at != 1:
         raise RefusedError(
@@ -110,10 +114,15 @@ def _bind_column(version: Version, part: Description, schema: TableSchema, name:
             f'would exceed the vault\'s --depth.\nHave the owner run `xcipher refresh` on "{version.name}" first.'
         )
     length = part.grouping.length if part.grouping else schema.rows
-    arrangement, limbs = arrange("row-major", (length,), layout.block_size), stored_limbs(version, part, column.stream, length, layout)
+    arrangement, limbs = (
+        arrange("row-major", (length,), layout.block_size),
+        stored_limbs(version, part, column.stream, length, layout),
+    )
     if offset := part.offsets.get(column.stream):
         limbs = weighted_sum([(1, limbs), (offset, ((0, Ones(arrangement)),))], layout.parameters)
-    presence = [] if column.presence is None else [stored_whole(version, part, column.presence, length, layout)]
+    presence = (
+        [] if column.presence is None else [stored_whole(version, part, column.presence, length, layout)]
+    )
     return Value((length,), column.scale, arrangement, limbs, limbs, frozenset(presence))
 
 
@@ -124,16 +133,22 @@ def outline(version: Version, column: str | None, layout: Layout) -> Value:
         return bind_read(version, column, layout)
     shape, scale = (description.table.rows,), number_column(version.name, description.table, column).scale
     value = bind_read(version, column, layout, description.stored_parts[0])
-    return replace(value, shape=shape, scale=scale, arrangement=arrange("row-major", shape, layout.block_size))
+    return replace(
+        value, shape=shape, scale=scale, arrangement=arrange("row-major", shape, layout.block_size)
+    )
 
 
-def bind(formula: Formula, versions: Versions, limits: Limits, part: Description | None = None) -> Value | Constant:
+def bind(
+    formula: Formula, versions: Versions, limits: Limits, part: Description | None = None
+) -> Value | Constant:
     """With a `part`, the formula reads one table, and is bound to that part of it."""
     outcomes: list[Value | Constant] = []
     for step in formula.steps:
         if isinstance(step, Read):
             if step.content not in ("", (version := versions[step.dataset]).manifest.meaning.content):
-                raise RefusedError(f'"{step.dataset}" was changed or replaced since this array was taken from it. Look it up again.')
+                raise RefusedError(
+                    f'"{step.dataset}" was changed or replaced since this array was taken from it. Look it up again.'
+                )
             outcomes.append(bind_read(version, step.column, limits.layout, part))
         elif isinstance(step, Apply):
             outcomes.append(apply(step.operator, outcomes[step.left], outcomes[step.right], limits))
@@ -142,7 +157,9 @@ def bind(formula: Formula, versions: Versions, limits: Limits, part: Description
     return outcomes[-1]
 
 
-def bind_encrypted(formula: Formula, versions: Versions, limits: Limits, part: Description | None = None) -> Value:
+def bind_encrypted(
+    formula: Formula, versions: Versions, limits: Limits, part: Description | None = None
+) -> Value:
     if not isinstance(value := bind(formula, versions, limits, part), Value):
         raise InputError("the formula names no encrypted array.")
     return value

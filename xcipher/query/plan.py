@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xcipher.errors import RefusedError
 from xcipher.framing import digest
 from xcipher.he import Parameters
+from xcipher.layout.orders import arrange
+from xcipher.query import plaintext
 from xcipher.query.bind import Versions, bind, bind_encrypted, bind_read, is_rearranged, number_column
 from xcipher.query.forms import ArrayForm, Statistic
 from xcipher.query.formula import PlainArray, Question
@@ -28,12 +31,9 @@ from xcipher.query.nodes import (
     stored_in,
     walk,
 )
+from xcipher.query.plaintext import Measure
 from xcipher.query.polynomials import Circuit, as_circuit
 from xcipher.query.values import Limbs, Value, alike, limb_product
-from xcipher.layout.orders import arrange
-from xcipher.errors import RefusedError
-from xcipher.query import plaintext
-from xcipher.query.plaintext import Measure
 from xcipher.repository.description import Description, Provenance
 from xcipher.repository.version import Version
 from xcipher.table import vectors
@@ -155,7 +155,9 @@ def _counted(value: Value | None, presence: frozenset[Stored], like: Value, para
     return ((0, product_of(sorted(presence)) if presence else combine([(1, Ones(like.arrangement))])),)
 
 
-def _batch(like: Value, rows: int, outputs: Sequence[Limbs], limits: Limits, *, totals: bool) -> tuple[Batch, Mapping[Node, int]]:
+def _batch(
+    like: Value, rows: int, outputs: Sequence[Limbs], limits: Limits, *, totals: bool
+) -> tuple[Batch, Mapping[Node, int]]:
     """Check each distinct node, and number them."""
     nodes = tuple(map(limits.check, dict.fromkeys(node for limbs in outputs for _, node in limbs)))
     circuit = as_circuit(nodes, limits.layout) if totals else None
@@ -197,11 +199,15 @@ def scale_of(measure: Measure, version: Version) -> int:
 
 def _without_uniform_presence(part: Description) -> Description:
     uniform = part.grouping.uniform if part.grouping else ()
-    columns = [c.model_copy(update={"presence": None}) if c.presence in uniform else c for c in part.table.columns]
+    columns = [
+        c.model_copy(update={"presence": None}) if c.presence in uniform else c for c in part.table.columns
+    ]
     return replace(part, schema=part.table.model_copy(update={"columns": tuple(columns)}))
 
 
-def plan_measures(version: Version, measures: Sequence[Measure], limits: Limits, *, by_group: bool = False) -> Plan:
+def plan_measures(
+    version: Version, measures: Sequence[Measure], limits: Limits, *, by_group: bool = False
+) -> Plan:
     """Totals over one table, part by part.
 
     `by_group` leaves out the presence that is the same throughout each group: the owner then skips whole groups.
@@ -212,9 +218,18 @@ def plan_measures(version: Version, measures: Sequence[Measure], limits: Limits,
         part = _without_uniform_presence(stored) if by_group else stored
         length = part.grouping.length if part.grouping else part.table.rows
         like = Value((length,), 0, arrange("row-major", (length,), layout.block_size), (), ())
-        values = [alike(bind(each.formula, versions, limits, part), like) if each.formula else None for each in measures]
-        needed = [frozenset().union(*(bind_read(version, c, layout, part).presence for c in each.present)) for each in measures]
-        totalled = [_counted(value, presence, like, layout.parameters) for value, presence in zip(values, needed, strict=True)]
+        values = [
+            alike(bind(each.formula, versions, limits, part), like) if each.formula else None
+            for each in measures
+        ]
+        needed = [
+            frozenset().union(*(bind_read(version, c, layout, part).presence for c in each.present))
+            for each in measures
+        ]
+        totalled = [
+            _counted(value, presence, like, layout.parameters)
+            for value, presence in zip(values, needed, strict=True)
+        ]
         batch, numbers = _batch(like, part.table.rows, totalled, limits, totals=True)
         batches.append(batch)
         for output, measure, value, limbs in zip(outputs, measures, values, totalled, strict=True):
@@ -237,7 +252,9 @@ def _measures_of(question: Question) -> list[Measure]:
 def make_plan(question: Question, versions: Versions, limits: Limits) -> Plan:
     """Raises unless the answer will be exact."""
     version, *others = (versions[name] for name in question.datasets())
-    has_plain_array = any(isinstance(step, PlainArray) for formula in question.formulas for step in formula.steps)
+    has_plain_array = any(
+        isinstance(step, PlainArray) for formula in question.formulas for step in formula.steps
+    )
     if others or has_plain_array or question.kind == "values" or not is_rearranged(version.description):
         return _plan_whole(question, versions, limits)
     plan = plan_measures(version, _measures_of(question), limits)

@@ -41,7 +41,9 @@ class Entries:
         return len(self.addresses)
 
     def __getitem__(self, which: Any) -> "Entries":
-        return Entries(self.addresses[which], self.signs[which], {c: each[which] for c, each in self.columns.items()})
+        return Entries(
+            self.addresses[which], self.signs[which], {c: each[which] for c, each in self.columns.items()}
+        )
 
     @classmethod
     def of(cls, addresses: Indexes, sign: int, columns: Mapping[int, Vector]) -> "Entries":
@@ -53,7 +55,9 @@ def merged(levels: Sequence[Entries]) -> Entries:
     if len(levels) == 1:
         return levels[0]
     columns = {c: vectors.concatenate([level.columns[c] for level in levels]) for c in levels[0].columns}
-    addresses, signs = (np.concatenate(each) for each in zip(*((e.addresses, e.signs) for e in levels), strict=True))
+    addresses, signs = (
+        np.concatenate(each) for each in zip(*((e.addresses, e.signs) for e in levels), strict=True)
+    )
     order = np.argsort(addresses, kind="stable")
     is_boundary = np.diff(addresses[order], prepend=-1, append=-1) != 0
     kept = np.where(signs[order] < 0, is_boundary[:-1], is_boundary[1:])
@@ -65,7 +69,11 @@ def _encode(vector: Vector) -> bytes:
         header, body = _HEADER.pack(-1, 0), vector.text_bytes()
     else:
         values = vectors.narrowed(vector.values)
-        size = max(9, vectors.magnitude(values).bit_length() // 8 + 1) if values.dtype == object else values.itemsize
+        size = (
+            max(9, vectors.magnitude(values).bit_length() // 8 + 1)
+            if values.dtype == object
+            else values.itemsize
+        )
         digits = (
             b"".join(value.to_bytes(size, "little", signed=True) for value in values.tolist())
             if values.dtype == object
@@ -86,7 +94,9 @@ def _decode(data: bytes) -> Vector:
         values = np.frombuffer(body, f"<i{size}", offset=count).astype(np.int64)
     else:
         starts = range(count, len(body), size)
-        values = np.array([int.from_bytes(body[at : at + size], "little", signed=True) for at in starts], object)
+        values = np.array(
+            [int.from_bytes(body[at : at + size], "little", signed=True) for at in starts], object
+        )
     return Vector(values, np.frombuffer(body, bool, count), scale)
 
 
@@ -101,11 +111,17 @@ def to_frames(entries: Entries) -> Iterator[Frame]:
 
 def chunks_for(buffer: Buffer, columns: Collection[int], width: int) -> list[int]:
     """The chunks that `read_buffer` takes for these of a table's `width` columns."""
-    return [0, *(1 + block * width + c for block in range(-(-buffer.entries // BLOCK_ENTRIES)) for c in columns)]
+    return [
+        0,
+        *(1 + block * width + c for block in range(-(-buffer.entries // BLOCK_ENTRIES)) for c in columns),
+    ]
 
 
 def read_buffer(buffer: Buffer, columns: Collection[int], width: int, read: ReadChunks) -> Entries:
     chunks = read(buffer.array, indexes := chunks_for(buffer, columns, width))
     steps = _decode(BUFFER.strip(chunks[0], "a buffer")).values
-    found = {c: vectors.concatenate([_decode(chunks[i]) for i in indexes[1:] if (i - 1) % width == c]) for c in columns}
+    found = {
+        c: vectors.concatenate([_decode(chunks[i]) for i in indexes[1:] if (i - 1) % width == c])
+        for c in columns
+    }
     return Entries(np.cumsum(steps >> 1), (steps & 1) * 2 - 1, found)

@@ -48,7 +48,9 @@ class Vector:
             return self
         assert scale > self.scale
         factor = 10 ** (scale - self.scale)
-        return Vector(wide_enough(self.values, max(1, magnitude(self.values)) * factor) * factor, self.present, scale)
+        return Vector(
+            wide_enough(self.values, max(1, magnitude(self.values)) * factor) * factor, self.present, scale
+        )
 
     def replaced(self, rows: NDArray[np.int64], new: "Vector") -> "Vector":
         both = concatenate([self, new])
@@ -57,7 +59,11 @@ class Vector:
         return both[order]
 
     def text_bytes(self) -> bytes:
-        cells = self.values if self.present.all() else np.where(self.present, self.values, np.array(_NULL, object))
+        cells = (
+            self.values
+            if self.present.all()
+            else np.where(self.present, self.values, np.array(_NULL, object))
+        )
         return _END_OF_CELL.join([*cells.tolist(), b""])
 
     @classmethod

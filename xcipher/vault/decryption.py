@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 from cryptography.exceptions import InvalidTag
@@ -117,7 +116,9 @@ class Decryption(ExitStack):
         return self._frame(number, index, read_chunks(self._io, self.version, number, [index])[index])
 
     def chunks(self, number: int, indexes: Collection[int]) -> dict[int, bytes]:
-        return unsealed(self._keys, self.version, number, read_chunks(self._io, self.version, number, indexes))
+        return unsealed(
+            self._keys, self.version, number, read_chunks(self._io, self.version, number, indexes)
+        )
 
     def stream(self, description: Description, stream: int) -> Iterator[Integers | Frame]:
         """What one of a schema's streams holds, in row-major order."""

@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from xcipher.errors import RefusedError
 from xcipher.execute.answers import NOT_ASKED, Job, Keys, Value, run_to_answer, run_to_result
 from xcipher.execute.pending import pending_totals
-from xcipher.repository.chunks import read_chunks
 from xcipher.execute.pool import Progress, Runner, count_jobs
 from xcipher.execute.results import Unproved, seal_result
 from xcipher.query.forms import Number
 from xcipher.query.formula import Question
 from xcipher.query.limits import Limits
 from xcipher.query.plan import Plan, make_plan
+from xcipher.repository.chunks import read_chunks
 from xcipher.repository.description import Provenance
 from xcipher.repository.site import Site
 from xcipher.repository.snapshot import Snapshot
@@ -201,7 +201,9 @@ class OwnerEngine(Engine[Number, NDArray[Any]]):
     def decryption(self, snapshot: Snapshot, version: Version) -> Decryption:
         return Decryption(snapshot.io, self.jobs, self.progress, self.keys, version)
 
-    def read_chunks(self, snapshot: Snapshot, version: Version, array: int, indexes: Collection[int]) -> dict[int, bytes]:
+    def read_chunks(
+        self, snapshot: Snapshot, version: Version, array: int, indexes: Collection[int]
+    ) -> dict[int, bytes]:
         return unsealed(self.keys, version, array, read_chunks(snapshot.io, version, array, indexes))
 
     def answer(self, question: Question, *, verify: bool = True, strict: bool = False) -> Answer:
@@ -213,7 +215,9 @@ class OwnerEngine(Engine[Number, NDArray[Any]]):
                 why = plan.unverifiable if verify else NOT_ASKED
                 note_unverified(why if question.kind != "values" else "", strict=strict)
                 read = partial(self.read_chunks, snapshot, version := next(iter(job.versions.values())))
-                value = run_to_answer(plan, job, self.checking_keys, pending_totals(version, plan.measures, read), verify=verify)
+                value = run_to_answer(
+                    plan, job, self.checking_keys, pending_totals(version, plan.measures, read), verify=verify
+                )
                 return Answer(value, not why, plan.provenance)
 
             return snapshot.steadily(compute)

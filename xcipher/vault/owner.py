@@ -33,13 +33,10 @@ from xcipher.vault.keys.creation import create_vault
 from xcipher.vault.keys.owner import Passphrase
 from xcipher.vault.output import output_file
 from xcipher.vault.role import Evaluator, PathLike, Role
-from xcipher.query.bind import is_rearranged
-from xcipher.vault.decryption import Decryption
-from xcipher.vault.tables import changes
-from xcipher.vault.tables.editor import stream_bound
-from xcipher.vault.tables.row_numbers import RowNumbers, row_spans
-from xcipher.vault.tables.reader import streams_of
 from xcipher.vault.streams import Flattening
+from xcipher.vault.tables import changes
+from xcipher.vault.tables.reader import streams_of
+from xcipher.vault.tables.row_numbers import RowNumbers, row_spans
 
 Read = TypeVar("Read")
 OwnDataset = Dataset[Number, NDArray[Any]]
@@ -128,7 +125,9 @@ class Vault(Role[Number, NDArray[Any]]):
         replace: bool = False,
         allow_degraded: bool = False,
         order: str | None = None,
-        operand: str | None = None, by: Sequence[str] = (), ) -> OwnDataset:
+        operand: str | None = None,
+        by: Sequence[str] = (),
+    ) -> OwnDataset:
         """Encrypt and store a file (by its path), a numpy array, a frame or bytes.
 
         `name` defaults to the file's stem. `order` and `operand` say how an array is flattened, and for which side
@@ -154,7 +153,13 @@ class Vault(Role[Number, NDArray[Any]]):
         return Dataset(engine, version.manifest)
 
     def _read(
-        self, name: str, columns: Sequence[str] | None, rows: RowNumbers | None, read: Callable[..., Read], *, repeatable: bool = True
+        self,
+        name: str,
+        columns: Sequence[str] | None,
+        rows: RowNumbers | None,
+        read: Callable[..., Read],
+        *,
+        repeatable: bool = True,
     ) -> Read:
         spans = None if rows is None else row_spans(rows)
         with self.engine.as_owner() as snapshot:
@@ -172,7 +177,9 @@ class Vault(Role[Number, NDArray[Any]]):
         """
         return self._read(name, columns, rows, table.read_dataset)
 
-    def get_arrow(self, name: str, *, columns: Sequence[str] | None = None, rows: RowNumbers | None = None) -> Any:
+    def get_arrow(
+        self, name: str, *, columns: Sequence[str] | None = None, rows: RowNumbers | None = None
+    ) -> Any:
         """A table as a `pyarrow.Table`."""
         return self._read(name, columns, rows, table.read_arrow)
 
@@ -191,13 +198,21 @@ class Vault(Role[Number, NDArray[Any]]):
         def write(schema: Schema, read_stream: ReadStream, columns: Sequence[str] | None) -> None:
             with output_file(file, self.engine.folder.path) as out:
                 suffix = path.suffix if path else ".csv"
-                table.write_dataset(schema, read_stream, out, columns=columns, suffix=suffix, escape_formulas=escape_formulas)
+                table.write_dataset(
+                    schema, read_stream, out, columns=columns, suffix=suffix, escape_formulas=escape_formulas
+                )
 
-        self._read(name, columns, rows, write, repeatable=path is not None and (path.is_file() or not path.exists()))
+        self._read(
+            name, columns, rows, write, repeatable=path is not None and (path.is_file() or not path.exists())
+        )
 
-    def append(self, name: str, data: Any, *, options: ReadOptions | None = None, allow_degraded: bool = False) -> OwnDataset:
+    def append(
+        self, name: str, data: Any, *, options: ReadOptions | None = None, allow_degraded: bool = False
+    ) -> OwnDataset:
         """Add the rows of a file or a frame to a table. Columns are matched by name."""
-        version = changes.append(self.engine, name, data, options or ReadOptions(), allow_degraded=allow_degraded)
+        version = changes.append(
+            self.engine, name, data, options or ReadOptions(), allow_degraded=allow_degraded
+        )
         return Dataset(self.engine, version.manifest)
 
     def update(
@@ -215,22 +230,32 @@ class Vault(Role[Number, NDArray[Any]]):
         if data is None and key is None and row is not None:
             version = changes.update_row(self.engine, name, row, values or {}, allow_degraded=allow_degraded)
         elif data is not None and key is not None and row is None and values is None:
-            version = changes.update_by_key(self.engine, name, data, key, options or ReadOptions(), allow_degraded=allow_degraded)
+            version = changes.update_by_key(
+                self.engine, name, data, key, options or ReadOptions(), allow_degraded=allow_degraded
+            )
         else:
-            raise InputError("an update takes either --row N with --set COLUMN=VALUE, or a file with --key COLUMN.")
+            raise InputError(
+                "an update takes either --row N with --set COLUMN=VALUE, or a file with --key COLUMN."
+            )
         return Dataset(self.engine, version.manifest)
 
     def delete(self, name: str, rows: RowNumbers, *, allow_degraded: bool = False) -> OwnDataset:
         """Remove rows from a table. Their values stay on the servers, encrypted, until `compact`."""
-        return Dataset(self.engine, changes.delete(self.engine, name, rows, allow_degraded=allow_degraded).manifest)
+        return Dataset(
+            self.engine, changes.delete(self.engine, name, rows, allow_degraded=allow_degraded).manifest
+        )
 
     def compact(self, name: str, *, allow_degraded: bool = False) -> OwnDataset:
         """Store a table as it is now, and delete the values that were overwritten or deleted."""
-        return Dataset(self.engine, changes.compact(self.engine, name, allow_degraded=allow_degraded).manifest)
+        return Dataset(
+            self.engine, changes.compact(self.engine, name, allow_degraded=allow_degraded).manifest
+        )
 
     def drop(self, name: str, column: str, *, allow_degraded: bool = False) -> OwnDataset:
         """Remove a column from a table, which is compacted too."""
-        return Dataset(self.engine, changes.drop(self.engine, name, column, allow_degraded=allow_degraded).manifest)
+        return Dataset(
+            self.engine, changes.drop(self.engine, name, column, allow_degraded=allow_degraded).manifest
+        )
 
     def refresh(
         self,
@@ -239,7 +264,8 @@ class Vault(Role[Number, NDArray[Any]]):
         allow_degraded: bool = False,
         order: str | None = None,
         operand: str | None = None,
-        narrow: bool = False, by: Sequence[str] | None = None,
+        narrow: bool = False,
+        by: Sequence[str] | None = None,
     ) -> None:
         """Encrypt one dataset anew, or all, in the newest format. Noise and depth start over.
 

@@ -11,11 +11,11 @@ from blake3 import blake3
 from xcipher import table
 from xcipher.errors import InputError, RefusedError, StoreError
 from xcipher.layout import Layout
+from xcipher.query.bind import is_rearranged
 from xcipher.query.limits import Limits
 from xcipher.repository.description import Description
 from xcipher.repository.history import Entry
 from xcipher.repository.manifest import Meaning
-from xcipher.repository.segment import Origin
 from xcipher.repository.servers import explain
 from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
@@ -27,7 +27,6 @@ from xcipher.vault.decryption import Decryption
 from xcipher.vault.encryption import Blank, encrypt_arrays
 from xcipher.vault.keys.owner import OwnerKeys
 from xcipher.vault.streams import Flattening, Placement
-from xcipher.query.bind import is_rearranged
 from xcipher.vault.tables.editor import TableEditor, stream_bound, stream_origin
 from xcipher.vault.tables.inputs import rows_of
 from xcipher.vault.tables.levels import LevelWriter
@@ -75,7 +74,9 @@ def _checked_by(by: Sequence[str], schema: Schema, layout: Layout) -> tuple[str,
     if not isinstance(schema, TableSchema):
         raise InputError("--by groups the rows of a table, and this is not one.")
     if not layout.exact_repair:
-        raise RefusedError("--by needs the cell layout. Without it, `xcipher sql` fetches the columns that it needs.")
+        raise RefusedError(
+            "--by needs the cell layout. Without it, `xcipher sql` fetches the columns that it needs."
+        )
     from xcipher.query.sql.grouping import check_by
 
     return check_by(given, schema)
@@ -91,7 +92,8 @@ def put(
     *,
     overwrite: bool,
     allow_degraded: bool,
-    input_bytes: int | None = None, by: Sequence[str] = (),
+    input_bytes: int | None = None,
+    by: Sequence[str] = (),
 ) -> Version:
     layout = snapshot.layout
     description = flattening.describe(source.schema, next(iter(source.bits), None), layout)
@@ -108,7 +110,9 @@ def put(
         _warn_of_growth(placement, input_bytes)
         if by:
             part = LevelWriter(snapshot.io, run, keys, change).part(rows_of(source), by)
-            return change.commit(Meaning(change.name, change.attempt, replace(part.described, by=by)), part.segments)
+            return change.commit(
+                Meaning(change.name, change.attempt, replace(part.described, by=by)), part.segments
+            )
         pieces = placement.pieces(source.chunks())
         arrays = encrypt_arrays(
             snapshot.io, run, keys, change, placement.blanks, pieces, placement.count_stripes()
@@ -143,7 +147,8 @@ def refresh(
     name: str,
     flattening: Flattening,
     *,
-    narrow: bool, by: Sequence[str] | None,
+    narrow: bool,
+    by: Sequence[str] | None,
     allow_degraded: bool,
 ) -> None:
     """A separate evaluator's results keep their declared width: the real one would tell it about the values."""
@@ -154,7 +159,9 @@ def refresh(
             flattening.describe(schema, None, snapshot.layout)
             by = None if by is None else _checked_by(by, schema, snapshot.layout)
             with decryption(version) as reading:
-                TableEditor(TableReader(reading), LevelWriter(snapshot.io, run, keys, change)).rewrite(by=by, narrow=narrow)
+                TableEditor(TableReader(reading), LevelWriter(snapshot.io, run, keys, change)).rewrite(
+                    by=by, narrow=narrow
+                )
             return
         columns = schema.columns if isinstance(schema, TableSchema) else ()
         rough = {column.stream: column for column in columns if column.present_at != 1}

@@ -68,7 +68,10 @@ def _without_constant(values: Limbs, x: Value, limits: Limits) -> tuple[Limbs, i
         raise RefusedError("this has too many terms for a table that is stored by groups.")
     constants = [each.constant for each in circuit.polynomials]
     pairs = list(zip(values, constants, strict=True))
-    nodes = tuple((shift, limits.check(combine([(1, node), (-c, Ones(x.arrangement))]), stored=True)) for (shift, node), c in pairs)
+    nodes = tuple(
+        (shift, limits.check(combine([(1, node), (-c, Ones(x.arrangement))]), stored=True))
+        for (shift, node), c in pairs
+    )
     return nodes, sum(constant << shift for (shift, _), constant in pairs)
 
 
@@ -200,7 +203,14 @@ class ResultWriter:
             ), formula
 
     def _with_column(
-        self, change: Transaction, version: Version, schema: TableSchema, name: str, expression: str, formula: Formula) -> tuple[SegmentRef, Description]:
+        self,
+        change: Transaction,
+        version: Version,
+        schema: TableSchema,
+        name: str,
+        expression: str,
+        formula: Formula,
+    ) -> tuple[SegmentRef, Description]:
         old, versions = version.description, {version.name: version}
         x = bind_encrypted(formula, versions, self.limits, None if old.parts else old)
         values, presence, present_at = _as_column(x, self.limits)

@@ -7,7 +7,8 @@ from functools import partial
 from xcipher.errors import InputError, IntegrityError, RefusedError, UnrecoverableError, WrongKeyError
 from xcipher.execute.answers import open_proved, open_unproved
 from xcipher.execute.evaluation import Reply
-from xcipher.execute.results import Evidence, Proved, Unproved, open_result
+from xcipher.execute.pending import chunk_file, pending_totals
+from xcipher.execute.results import Evidence, Unproved, open_result
 from xcipher.execute.shares import Share, evaluate_here
 from xcipher.query.bind import Versions
 from xcipher.query.plan import Plan, make_plan
@@ -16,7 +17,6 @@ from xcipher.repository.names import dataset_id
 from xcipher.repository.site import Site
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.version import Version, open_manifest
-from xcipher.execute.pending import chunk_file, pending_totals
 from xcipher.vault.decryption import unsealed
 from xcipher.vault.engine import Answer, OwnerEngine, note_unverified
 
@@ -67,7 +67,9 @@ def _plan_again(engine: OwnerEngine, evidence: Evidence) -> tuple[Plan, Versions
         plan = make_plan(evidence.question, versions, engine.limits)
 
         def read(array: int, indexes: Collection[int]) -> dict[int, bytes]:
-            return unsealed(engine.keys, versions[name], array, {i: files.get(chunk_file(array, i), b"") for i in indexes})
+            return unsealed(
+                engine.keys, versions[name], array, {i: files.get(chunk_file(array, i), b"") for i in indexes}
+            )
 
         return plan, versions, pending_totals(versions[name], plan.measures, read)
     except (InputError, RefusedError, UnrecoverableError, WrongKeyError, IntegrityError) as error:
@@ -94,7 +96,12 @@ def reveal(engine: OwnerEngine, data: bytes, what: str, *, strict: bool) -> Answ
             stale = _check_freshness(snapshot, result.provenance, strict=strict)
             note_unverified(f"it has no proof ({result.why})", strict=strict)
             pending = _plan_again(engine, result.evidence)[2] if result.evidence else []
-            return Answer(open_unproved(result, engine.keys.data.decryptor(), layout, pending), False, result.provenance, stale)
+            return Answer(
+                open_unproved(result, engine.keys.data.decryptor(), layout, pending),
+                False,
+                result.provenance,
+                stale,
+            )
         plan, versions, pending = _plan_again(engine, result.evidence)
         stale = _check_freshness(snapshot, plan.provenance, strict=strict)
         value = open_proved(

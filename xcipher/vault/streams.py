@@ -75,7 +75,10 @@ def add_limbs(blanks: list[Blank], stream: Blank, limits: Limits, *, whole: bool
     """Add the arrays that a stream takes to `blanks`. `stream` has the width of its whole numbers."""
     bits, first = stream.bits or 0, len(blanks)
     shifts = (0,) if whole else limbs.shifts_for(bits, limits.layout.parameters, multiplies=limits.depth > 0)
-    blanks += [Blank(end - shift or None, stream.origin) for shift, end in zip(shifts, [*shifts[1:], bits], strict=True)]
+    blanks += [
+        Blank(end - shift or None, stream.origin)
+        for shift, end in zip(shifts, [*shifts[1:], bits], strict=True)
+    ]
     return tuple(Limb(shift, first + number) for number, shift in enumerate(shifts))
 
 

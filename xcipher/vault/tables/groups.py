@@ -82,7 +82,9 @@ def to_frames(groups: Groups, keys: Any, rows: NDArray[np.uint32]) -> Iterator[F
     yield Frame(len(keys), zlib.compress(file.getvalue()))
     for start in range(0, len(rows), _ROWS_PER_CHUNK):
         some = rows[start : start + _ROWS_PER_CHUNK].astype("<u4")
-        yield Frame(len(some), zlib.compress(some.view(np.uint8).reshape(-1, 4).T.tobytes(), 1))  # Byte planes.
+        yield Frame(
+            len(some), zlib.compress(some.view(np.uint8).reshape(-1, 4).T.tobytes(), 1)
+        )  # Byte planes.
 
 
 def read_keys(grouping: Grouping, read: ReadChunks) -> Any:
@@ -94,6 +96,8 @@ def read_keys(grouping: Grouping, read: ReadChunks) -> Any:
 def read_positions(grouping: Grouping, rows: int, layout: Layout, read: ReadChunks) -> NDArray[np.int64]:
     """Where each row lies."""
     chunks = read(grouping.array, range(_FIRST_ROWS, _FIRST_ROWS - (-rows // _ROWS_PER_CHUNK)))
-    planes = (np.frombuffer(zlib.decompress(chunks[index]), np.uint8).reshape(4, -1) for index in sorted(chunks))
+    planes = (
+        np.frombuffer(zlib.decompress(chunks[index]), np.uint8).reshape(4, -1) for index in sorted(chunks)
+    )
     groups = np.concatenate([np.zeros(0, np.uint32), *(each.T.copy().view("<u4").ravel() for each in planes)])
     return Groups.read(grouping, read).lanes(layout).positions(groups)

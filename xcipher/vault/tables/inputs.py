@@ -1,9 +1,8 @@
 """What a user gives to change a table: single values, and files."""
 
 import logging
-import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from xcipher import table
 from xcipher.errors import InputError
-from xcipher.repository.buffers import Indexes
 from xcipher.table import vectors
 from xcipher.table.encodings.number_syntax import MISSING, parse_number
 from xcipher.table.limits import MAX_DIGITS, MAX_FIELD_BYTES, MAX_SCALE
@@ -28,7 +26,9 @@ log = logging.getLogger("xcipher")
 def one_value(column: Column, value: object) -> Vector:
     if column.text:
         if value is not None and not isinstance(value, str):
-            raise InputError(f"column {quoted(column.name)} is text, so it takes a string, not {type(value).__name__}.")
+            raise InputError(
+                f"column {quoted(column.name)} is text, so it takes a string, not {type(value).__name__}."
+            )
         try:
             data = (value or "").encode()
         except UnicodeEncodeError:
@@ -44,7 +44,11 @@ def one_value(column: Column, value: object) -> Vector:
         raise InputError(f"column {quoted(column.name)} holds numbers, and {quoted(text)} is not one.")
     if number.places > MAX_SCALE or abs(number.digits) >= 10**MAX_DIGITS:
         raise InputError(f"{quoted(text)} has more than {MAX_DIGITS} digits, or {MAX_SCALE} decimals.")
-    return Vector(vectors.wide_enough(np.array([number.digits], object), abs(number.digits)), np.ones(1, bool), number.places)
+    return Vector(
+        vectors.wide_enough(np.array([number.digits], object), abs(number.digits)),
+        np.ones(1, bool),
+        number.places,
+    )
 
 
 def rows_of(source: Source) -> Rows:
@@ -63,7 +67,11 @@ def rows_of(source: Source) -> Rows:
     def numbers(number: int) -> Vector:
         column, nothing = schema.columns[number], np.zeros(0, np.int8)
         values = np.concatenate([nothing, *held.pop(column.stream, ())])
-        present = np.ones(len(values), bool) if column.presence is None else np.concatenate([nothing, *held[column.presence]]) == 1
+        present = (
+            np.ones(len(values), bool)
+            if column.presence is None
+            else np.concatenate([nothing, *held[column.presence]]) == 1
+        )
         return Vector(values, present, column.scale)
 
     return Rows(schema, texts(), numbers)
@@ -88,25 +96,39 @@ def _open_table(data: object, options: ReadOptions, bits: int) -> tuple[Source, 
     return source, source.schema
 
 
-def read_given(data: object, options: ReadOptions, schema: TableSchema, derived: Collection[str], bits: int) -> Given:
+def read_given(
+    data: object, options: ReadOptions, schema: TableSchema, derived: Collection[str], bits: int
+) -> Given:
     """Read a file as `put` does, but with each column of the kind that the table has."""
     if options.raw or options.matrix:
         raise InputError("rows are read as a table, so neither --raw nor --matrix applies.")
     is_file = not (hasattr(data, "__arrow_c_stream__") or hasattr(data, "dtype") or hasattr(data, "dtypes"))
-    options = replace(options, table=is_file, no_header=options.no_header or not (schema.header or options.header_line or not is_file))
+    options = replace(
+        options,
+        table=is_file,
+        no_header=options.no_header or not (schema.header or options.header_line or not is_file),
+    )
     source, found = _open_table(data, options, bits)
     names = [column.name for column in schema.columns]
     numbers = [find_column(column.name, names) for column in found.columns]
-    if clash := [column.name for column, number in zip(found.columns, numbers, strict=True) if names[number] in derived]:
+    if clash := [
+        column.name for column, number in zip(found.columns, numbers, strict=True) if names[number] in derived
+    ]:
         raise InputError(f"{listed(clash)} is derived, and follows its expression. Leave it out of the file.")
-    unlike = [column for column, number in zip(found.columns, numbers, strict=True) if column.text != schema.columns[number].text]
+    unlike = [
+        column
+        for column, number in zip(found.columns, numbers, strict=True)
+        if column.text != schema.columns[number].text
+    ]
     if unlike:
         scales = {**{column.name: MAX_SCALE for column in unlike if column.text}, **options.scales}
         texts = (*options.text, *(column.name for column in unlike if not column.text))
         try:
             source, found = _open_table(data, replace(options, scales=scales, text=texts), bits)
         except InputError as error:
-            raise InputError(error.message.replace("--scale cannot apply to column", "the table has numbers in column")) from None
+            raise InputError(
+                error.message.replace("--scale cannot apply to column", "the table has numbers in column")
+            ) from None
     for notice in source.notices:
         if not notice.startswith("Kept as text"):
             log.warning(notice)
@@ -114,7 +136,13 @@ def read_given(data: object, options: ReadOptions, schema: TableSchema, derived:
     for number, frame in rows.texts:
         frames[number].append(vectors.from_frame(frame))
     columns = {
-        target: vectors.concatenate([vectors.empty(None), *frames[number]]) if column.text else rows.numbers(number)
+        target: vectors.concatenate([vectors.empty(None), *frames[number]])
+        if column.text
+        else rows.numbers(number)
         for number, (column, target) in enumerate(zip(found.columns, numbers, strict=True))
     }
-    return Given(columns, {target: column.missing for column, target in zip(found.columns, numbers, strict=True)}, source.digest)
+    return Given(
+        columns,
+        {target: column.missing for column, target in zip(found.columns, numbers, strict=True)},
+        source.digest,
+    )

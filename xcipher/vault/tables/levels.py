@@ -55,25 +55,44 @@ def _shifted(part: Description, by: int) -> Description:
 def levels_of(version: Version) -> tuple[list[Level[Description]], list[Level[Buffer]]]:
     description, segments = version.description, version.manifest.inventory.segments
     firsts = [0, *accumulate(segment.arrays for segment in segments)]
-    starts = [min(limb.array for stream in part.streams for limb in stream) for part in description.stored_parts]
+    starts = [
+        min(limb.array for stream in part.streams for limb in stream) for part in description.stored_parts
+    ]
     starts += [*(buffer.array for buffer in description.buffers), firsts[-1]]
-    owned = [tuple(s for s, first in zip(segments, firsts, strict=False) if a <= first < b) for a, b in zip(starts, starts[1:], strict=False)]
-    parts = [Level(_shifted(part, -start), each) for part, start, each in zip(description.stored_parts, starts, owned, strict=False)]
-    return parts, [Level(replace(b, array=0), each) for b, each in zip(description.buffers, owned[len(parts) :], strict=True)]
+    owned = [
+        tuple(s for s, first in zip(segments, firsts, strict=False) if a <= first < b)
+        for a, b in zip(starts, starts[1:], strict=False)
+    ]
+    parts = [
+        Level(_shifted(part, -start), each)
+        for part, start, each in zip(description.stored_parts, starts, owned, strict=False)
+    ]
+    return parts, [
+        Level(replace(b, array=0), each)
+        for b, each in zip(description.buffers, owned[len(parts) :], strict=True)
+    ]
 
 
 def assemble(
-    old: Description, schema: TableSchema, parts: Sequence[Level[Description]], pending: Sequence[Level[Buffer]]
+    old: Description,
+    schema: TableSchema,
+    parts: Sequence[Level[Description]],
+    pending: Sequence[Level[Buffer]],
 ) -> tuple[Description, list[SegmentRef]]:
     """The table of these levels. `schema` is that of its rows as they are now; all else is kept from `old`."""
     levels: list[Level[Any]] = [*parts, *pending]
     firsts = [0, *accumulate(level.count_arrays for level in levels)]
     placed = tuple(_shifted(part.described, first) for part, first in zip(parts, firsts, strict=False))
-    buffered = tuple(replace(level.described, array=first) for level, first in zip(pending, firsts[len(parts) :], strict=False))
+    buffered = tuple(
+        replace(level.described, array=first)
+        for level, first in zip(pending, firsts[len(parts) :], strict=False)
+    )
     whole = placed[0] if len(levels) == 1 else Description(schema, parts=placed, buffers=buffered)
     if len(levels) == 1 and [c.scale for c in whole.table.columns] != [c.scale for c in schema.columns]:
         whole = Description(schema, parts=placed)  # Rows with more decimals came and went.
-    whole = replace(whole, provenance=old.provenance, derived=old.derived, expressions=old.expressions, by=old.by)
+    whole = replace(
+        whole, provenance=old.provenance, derived=old.derived, expressions=old.expressions, by=old.by
+    )
     return whole, [segment for level in levels for segment in level.segments]
 
 
@@ -104,7 +123,9 @@ class _PartMaker:
         self.blanks: list[Blank] = []
 
     def _number_column(self, number: int) -> Vector:
-        vector = self._held.pop(number, None) or self._rows.numbers(number).at_scale(self._columns[number].scale)
+        vector = self._held.pop(number, None) or self._rows.numbers(number).at_scale(
+            self._columns[number].scale
+        )
         if not vector.present.all():
             pattern = np.packbits(vector.present).tobytes()
             self._presence[number] = self._masks.setdefault(pattern, len(self._columns) + len(self._masks))
@@ -118,14 +139,25 @@ class _PartMaker:
         from xcipher.query.sql.grouping import by_columns, group_rows
 
         numbers = [number for number, column in enumerate(self._columns) if not column.text]
-        self._held = {n: replace(v := self._number_column(n), values=vectors.narrowed(v.values)) for n in numbers}
-        flat, width = flat_schema(self._rows.schema, self._count, [True] * len(self._columns)), len(self._columns)
+        self._held = {
+            n: replace(v := self._number_column(n), values=vectors.narrowed(v.values)) for n in numbers
+        }
+        flat, width = (
+            flat_schema(self._rows.schema, self._count, [True] * len(self._columns)),
+            len(self._columns),
+        )
 
         def read(stream: int) -> Iterator[Integers | Frame]:
             number = stream % width
-            return iter(frames[number]) if self._columns[number].text else as_stream([self._held[number]], flat.columns[number], stream)
+            return (
+                iter(frames[number])
+                if self._columns[number].text
+                else as_stream([self._held[number]], flat.columns[number], stream)
+            )
 
-        ids, keys = group_rows(self._by, flat, table.read_arrow(flat, read, columns=by_columns(self._by, flat)))
+        ids, keys = group_rows(
+            self._by, flat, table.read_arrow(flat, read, columns=by_columns(self._by, flat))
+        )
         rows, found = groups.make_groups(ids, list(map(self._mask, self._masks)), self._limits.layout)
         lanes, uniform = found.lanes(self._limits.layout), tuple(self._masks.values())[: len(found.present)]
         self._positions = lanes.positions(rows)
@@ -175,11 +207,17 @@ class _PartMaker:
 
     def description(self) -> Description:
         columns = (
-            column.model_copy(update={"stream": number, "presence": self._presence.get(number), "present_at": 1})
+            column.model_copy(
+                update={"stream": number, "presence": self._presence.get(number), "present_at": 1}
+            )
             for number, column in enumerate(self._columns)
         )
-        schema = self._rows.schema.model_copy(update={"rows": self._count, "columns": tuple(columns), "packing": None})
-        return Description(schema, streams=tuple(self._streams[s] for s in sorted(self._streams)), grouping=self._grouping)
+        schema = self._rows.schema.model_copy(
+            update={"rows": self._count, "columns": tuple(columns), "packing": None}
+        )
+        return Description(
+            schema, streams=tuple(self._streams[s] for s in sorted(self._streams)), grouping=self._grouping
+        )
 
 
 @dataclass(frozen=True)

@@ -14,17 +14,17 @@ from xcipher import table
 from xcipher.errors import InputError, RefusedError
 from xcipher.layout import limbs
 from xcipher.query.bind import is_rearranged
-from xcipher.repository.version import Version
-from xcipher.vault.tables.row_numbers import row_numbers
 from xcipher.repository import buffers
 from xcipher.repository.buffers import Entries, Indexes
 from xcipher.repository.description import Buffer, Description
+from xcipher.repository.version import Version
 from xcipher.table import vectors
 from xcipher.table.schema import Column, Schema, TableSchema
 from xcipher.table.source import Frame, Integers, ReadStream
 from xcipher.table.vectors import Vector
 from xcipher.vault.decryption import Decryption
 from xcipher.vault.tables.groups import read_positions
+from xcipher.vault.tables.row_numbers import row_numbers
 
 _RUN_ROWS = 1 << 17
 
@@ -37,7 +37,13 @@ def flat_schema(schema: TableSchema, rows: int, lacking: Sequence[bool]) -> Tabl
     """The schema with each column's position as its stream, and a presence stream for each that is `lacking` values."""
     width = len(schema.columns)
     columns = (
-        column.model_copy(update={"stream": i, "presence": width + i if lacks and not column.text else None, "present_at": 1})
+        column.model_copy(
+            update={
+                "stream": i,
+                "presence": width + i if lacks and not column.text else None,
+                "present_at": 1,
+            }
+        )
         for i, (column, lacks) in enumerate(zip(schema.columns, lacking, strict=True))
     )
     return schema.model_copy(update={"rows": rows, "columns": tuple(columns), "packing": None})
@@ -83,14 +89,18 @@ class TableReader:
         self._positions: dict[int, Indexes] = {}
         self._blocks: dict[tuple[int, int], Integers] = {}
         schema = self.description.table
-        self.schema = flat_schema(schema, schema.rows, [column.presence is not None for column in schema.columns])
+        self.schema = flat_schema(
+            schema, schema.rows, [column.presence is not None for column in schema.columns]
+        )
 
     def entries(self, columns: Sequence[int], levels: Sequence[Buffer] | None = None) -> Entries:
         """The net changes in these buffers, or in all."""
         width, nothing = len(self.schema.columns), np.zeros(0, np.int64)
         levels = self.description.buffers if levels is None else levels
         read = [buffers.read_buffer(level, columns, width, self._decryption.chunks) for level in levels]
-        blank = Entries(nothing, nothing, {c: vectors.empty(scale_of(self.schema.columns[c])) for c in columns})
+        blank = Entries(
+            nothing, nothing, {c: vectors.empty(scale_of(self.schema.columns[c])) for c in columns}
+        )
         return buffers.merged(read or [blank])
 
     @cached_property
@@ -141,15 +151,22 @@ class TableReader:
         if column.text:
             chunks = self._decryption.stream(part, column.stream)
             if part.table.packing is not None:
-                chunks = table.as_frames(part.schema, column.stream, (c for c in chunks if not isinstance(c, Frame)))
+                chunks = table.as_frames(
+                    part.schema, column.stream, (c for c in chunks if not isinstance(c, Frame))
+                )
             return (vectors.from_frame(frame) for frame in chunks if isinstance(frame, Frame))
         counts = repeat(None) if column.presence is None else self._numbers(part, column.presence)
-        return (self._vector(part, column, *each) for each in zip(self._numbers(part, column.stream), counts, strict=False))
+        return (
+            self._vector(part, column, *each)
+            for each in zip(self._numbers(part, column.stream), counts, strict=False)
+        )
 
     def runs(self, number: int, changes: Entries, parts: range, *, appended: bool) -> Iterator[Vector]:
         """A column of some parts after `changes`, and then of the rows that those have `appended`."""
         for index in parts:
-            yield from _patched(self.stored_runs(self.parts[index], number), self.starts[index], changes, number)
+            yield from _patched(
+                self.stored_runs(self.parts[index], number), self.starts[index], changes, number
+            )
         if appended:
             yield changes.columns[number][(changes.signs > 0) & (changes.addresses >= self.starts[-1])]
 
@@ -188,7 +205,10 @@ class TableReader:
             which = np.searchsorted(starts, rows, "right") - 1
             chunks = self._decryption.chunks(array, np.unique(which).tolist())
             return vectors.concatenate(
-                [vectors.from_frame(Frame(sizes[i], data))[rows[which == i] - starts[i]] for i, data in sorted(chunks.items())]
+                [
+                    vectors.from_frame(Frame(sizes[i], data))[rows[which == i] - starts[i]]
+                    for i, data in sorted(chunks.items())
+                ]
             )
         positions = rows if (placed := self._positions_of(part)) is None else placed[rows]
         counts = None if column.presence is None else self._stream_at(part, column.presence, positions)
@@ -197,7 +217,9 @@ class TableReader:
     def rows_at(self, addresses: Indexes, columns: Sequence[int]) -> dict[int, Vector]:
         """The present values of the rows at these addresses, which ascend."""
         levels = zip(self.description.buffers, self._indexes, strict=True)
-        newer = self.entries(columns, [level for level, index in levels if np.isin(index.addresses, addresses).any()])
+        newer = self.entries(
+            columns, [level for level, index in levels if np.isin(index.addresses, addresses).any()]
+        )
         newer = newer[(newer.signs > 0) & np.isin(newer.addresses, addresses)]
         stored = np.setdiff1d(addresses, newer.addresses)
         by_part = np.split(stored, np.searchsorted(stored, self.starts[1:-1]))
@@ -215,23 +237,32 @@ def table_of(version: Version, *, by_rows: bool, exact_repair: bool) -> TableSch
     if not isinstance(schema, TableSchema) or not schema.columns:
         raise InputError(f'"{version.name}" is not a table with columns.')
     if by_rows and not exact_repair:
-        raise RefusedError("single rows are read and changed only in the cell layout. Use `get` and `put --replace`.")
+        raise RefusedError(
+            "single rows are read and changed only in the cell layout. Use `get` and `put --replace`."
+        )
     if by_rows and schema.packing is not None:
-        raise RefusedError(f'"{version.name}" is in format 1, whose rows cannot be reached singly. Run `xcipher refresh` first.')
+        raise RefusedError(
+            f'"{version.name}" is in format 1, whose rows cannot be reached singly. Run `xcipher refresh` first.'
+        )
     return schema
 
 
-def streams_of(decryption: Decryption, columns: Sequence[str] | None, spans: list[tuple[int, int]] | None) -> tuple[Schema, ReadStream]:
+def streams_of(
+    decryption: Decryption, columns: Sequence[str] | None, spans: list[tuple[int, int]] | None
+) -> tuple[Schema, ReadStream]:
     """A dataset, or the rows in `spans` of a table, as the table layer reads it."""
     version, description = decryption.version, decryption.version.description
     if spans is None and not is_rearranged(description):
         return description.schema, partial(decryption.stream, description)
     table_of(version, by_rows=True, exact_repair=decryption.layout.exact_repair)
     reader = TableReader(decryption)
-    names = [columns] if isinstance(columns, str) else columns or [each.name for each in reader.schema.columns]
+    names = (
+        [columns] if isinstance(columns, str) else columns or [each.name for each in reader.schema.columns]
+    )
     chosen = sorted({reader.schema.column(name).stream for name in names})
     if spans is None:
         return reader.schema, reader.streams(chosen)
-    return in_memory(reader.schema, reader.rows_at(reader.addresses(row_numbers(spans, version.name, reader.schema.rows)), chosen))
-
-
+    return in_memory(
+        reader.schema,
+        reader.rows_at(reader.addresses(row_numbers(spans, version.name, reader.schema.rows)), chosen),
+    )

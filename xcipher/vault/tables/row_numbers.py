@@ -46,5 +46,3 @@ def row_numbers(spans: list[tuple[int, int]], name: str, rows: int) -> Indexes:
         outside = spans[0][0] if spans[0][0] < 1 else spans[-1][1]
         raise InputError(f'there is no row {outside}: "{name}" has {rows:,}, counted from 1.')
     return np.concatenate([np.zeros(0, np.int64), *(np.arange(first - 1, last) for first, last in spans)])
-
-
