@@ -146,9 +146,8 @@ def test_derived_columns_follow_their_expressions(twin, small_buffers):
 
 
 def test_an_evaluators_column_does_not_show_the_width_of_new_rows(new_vault, tmp_path):
-    widths = []
+    vault, widths = new_vault("cell"), []
     for name, secret in (("near", 1001), ("far", 1900)):
-        vault = new_vault("cell") if not widths else vault  # noqa: F821
         table(vault, name, salary=[1000, 1000])
         vault.evaluator()[name].derive("guess", "salary - 1000")
         vault.update(name, row=1, values={"salary": secret})

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -58,10 +59,8 @@ def test_a_change_killed_at_any_write_is_applied_once_by_running_it_again(
         vault, writes = clone(home(twin.vault), tmp_path / "trial"), itertools.count(1)
         with monkeypatch.context() as patch:
             dead = kill_at(patch, lambda *_, writes=writes, k=k: next(writes) == k)
-            try:
+            with suppress(Killed):
                 command(vault)
-            except Killed:
-                pass
         if not dead:
             break
         outcomes.add(state := tuple(ids(vault)))

@@ -44,7 +44,7 @@ def chunk_file(array: int, index: int) -> str:
 
 def sealed_changes(io: ShardIO, version: Version, measures: Sequence[Measure]) -> dict[str, bytes]:
     """The chunks that `pending_totals` will read, for an evaluator to pass on: a later merge deletes them."""
-    files = {}
+    files: dict[str, bytes] = {}
     for buffer in version.description.buffers:
         indexes = chunks_for(buffer, columns_read(version, measures), len(version.description.table.columns))
         files |= {

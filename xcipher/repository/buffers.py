@@ -1,7 +1,7 @@
 """Buffers: the sealed levels of LULDC's hierarchy, which hold a table's latest changes.
 
-An entry is a whole row at an address, with a sign. A new row is +1, a deleted one is -1 with the values that it had, and
-an update is both. So any total of the table is that of its parts, plus the signed total of the entries.
+An entry is a whole row at an address, with a sign. A new row is +1, a deleted one is -1 with the values that it had,
+and an update is both. So any total of the table is that of its parts, plus the signed total of the entries.
 """
 
 import struct

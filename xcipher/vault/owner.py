@@ -226,7 +226,7 @@ class Vault(Role[Number, NDArray[Any]]):
         options: ReadOptions | None = None,
         allow_degraded: bool = False,
     ) -> OwnDataset:
-        """Set `values` by column in one `row`, counted from 1; or the columns of `data` in the rows that have its `key`."""
+        """Set `values` in one `row`, counted from 1; or the columns of `data` in the rows that its `key` finds."""
         if data is None and key is None and row is not None:
             version = changes.update_row(self.engine, name, row, values or {}, allow_degraded=allow_degraded)
         elif data is not None and key is not None and row is None and values is None:

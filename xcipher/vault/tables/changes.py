@@ -46,8 +46,8 @@ def _was_applied(snapshot: Snapshot, change: Transaction, intent: str) -> bool:
             replace(record, unfinished={a: i for a, i in record.unfinished.items() if a not in forgotten}),
         )
         raise RefusedError(
-            f'this command was cut short before, and "{entry.name}" has changed too often since to tell whether it took '
-            "effect. Look at the table; running the command once more applies it."
+            f'this command was cut short before, and "{entry.name}" has changed too often since to tell whether '
+            "it took effect. Look at the table; running the command once more applies it."
         )
     return False
 
@@ -264,7 +264,7 @@ def drop(engine: OwnerEngine, name: str, column: str, *, allow_degraded: bool) -
 
 
 def compact(engine: OwnerEngine, name: str, *, allow_degraded: bool) -> Version:
-    """Even with nothing pending it commits, since that is what deletes the leftovers of an attempt that was cut short."""
+    """With nothing pending it still commits, which deletes the leftovers of an attempt that was cut short."""
     with (
         engine.as_owner("write") as snapshot,
         transaction(snapshot, name, "compact", tolerance=tolerance_for(allow_degraded)) as change,

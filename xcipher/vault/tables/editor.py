@@ -1,4 +1,4 @@
-"""LULDC's hierarchy: a change goes to the smallest buffer, buffers merge by doubling, and so do the parts below them."""
+"""LULDC's hierarchy: a change goes to the smallest buffer, buffers merge by doubling, and so do the parts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

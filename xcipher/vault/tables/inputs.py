@@ -53,7 +53,8 @@ def one_value(column: Column, value: object) -> Vector:
 
 def rows_of(source: Source) -> Rows:
     """A table as it is read. Its text passes through, and its numbers are held until they are asked for."""
-    assert isinstance(schema := source.schema, TableSchema)
+    schema = source.schema
+    assert isinstance(schema, TableSchema)
     position = {column.stream: number for number, column in enumerate(schema.columns)}
     held: dict[int, list[Any]] = defaultdict(list)
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -61,7 +61,7 @@ def levels_of(version: Version) -> tuple[list[Level[Description]], list[Level[Bu
     starts += [*(buffer.array for buffer in description.buffers), firsts[-1]]
     owned = [
         tuple(s for s, first in zip(segments, firsts, strict=False) if a <= first < b)
-        for a, b in zip(starts, starts[1:], strict=False)
+        for a, b in pairwise(starts)
     ]
     parts = [
         Level(_shifted(part, -start), each)
@@ -98,7 +98,7 @@ def assemble(
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of a part to be written. `texts` come first, as (column, frame); then `numbers` is asked, column by column.
+    """The rows of a part to be written. `texts` come first, as (column, frame); then each column's `numbers`.
 
     `width` may give a column's origin, and more bits than its numbers show, knowing the bits of the columns before it.
     """
@@ -118,7 +118,8 @@ class _PartMaker:
         self._masks: dict[bytes, int] = {}
         self._presence: dict[int, int] = {}
         self._held: dict[int, Vector] = {}
-        self._count, self._grouping = 0, None
+        self._count = 0
+        self._grouping: Grouping | None = None
         self._positions: Indexes | None = None
         self.blanks: list[Blank] = []
 
@@ -178,7 +179,7 @@ class _PartMaker:
     def pieces(self) -> Pieces:
         texts = [number for number, column in enumerate(self._columns) if column.text]
         self._streams = {number: add_limbs(self.blanks, Blank(None), self._limits) for number in texts}
-        keyed, kept = self._key_columns(), defaultdict(list)
+        keyed, kept = self._key_columns(), defaultdict[int, list[Frame]](list)
         for number, frame in self._rows.texts:
             self._count += frame.rows * (number == texts[0])
             kept[number] += [frame] * (self._columns[number].name in keyed)
