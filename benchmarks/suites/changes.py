@@ -44,7 +44,8 @@ def _counting() -> Iterator[_Traffic]:
         return data
 
     def counted_list(store: FolderStore, prefix: str) -> dict[str, int]:
-        traffic.read.append(sum(len(key) + 8 for key in (keys := listing(store, prefix))))
+        keys = listing(store, prefix)
+        traffic.read.append(sum(len(key) + 8 for key in keys))
         return keys
 
     with mock.patch.multiple(FolderStore, put=counted_put, get=counted_get, list=counted_list):
@@ -180,7 +181,7 @@ def run() -> Iterator[Section]:
     )
     yield Section(
         f"Appending in {BATCHES} batches",
-        "The first batch is put, and the others are appended, in a running program; beside one `put` of the whole file.",
+        "The first batch is put and the others appended, in a running program; beside one `put` of the whole file.",
         ["Rows", "`put`, s", "Batches, s", "`put`, MB", "Batches, MB", "Sum, ms", "Compacted, ms"],
         [
             [len(body) * copies, put, taken, size / 1e6, grown / 1e6, slow * 1e3, quick * 1e3]
