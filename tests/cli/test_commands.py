@@ -211,3 +211,37 @@ def test_the_recovery_app_reports_a_bad_file(tmp_path):
     command = [sys.executable, ROOT / "apps" / "recovery_demo.py", tmp_path / "missing.csv"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1 and "needs a CSV file" in done.stderr
+
+
+def test_switches_show_no_type_and_a_repeated_flag_gets_a_notice(new_vault, tmp_path):
+    for command in (["put"], ["psi", "run"], ["pir", "fetch"]):
+        shown = xcipher(tmp_path, *command, "--help").stdout
+        assert "--json" in shown and "bool" not in shown.lower()
+    table(new_vault("cell"), a=[1])
+    done = xcipher(tmp_path, "put", "t.csv", "--name", "x", "--name", "y", "--text", "a", "--text", "a")
+    assert done.stderr.count("is given 2 times") == 1 and "--name takes one value" in done.stderr
+    assert 'Stored "y"' in done.stderr
+
+
+def test_the_passphrase_can_be_set_changed_and_removed(new_vault, tmp_path):
+    table(new_vault("cell"), a=[1])
+    run = partial(xcipher, tmp_path)
+    assert "XCIPHER_NEW_PASSPHRASE" in run("passphrase", expect=2).stderr
+    run("passphrase", env={"XCIPHER_NEW_PASSPHRASE": "one"})
+    assert "locked" in run("get", "t", expect=1).stderr
+    run("passphrase", env={"XCIPHER_PASSPHRASE": "wrong", "XCIPHER_NEW_PASSPHRASE": "two"}, expect=1)
+    run("passphrase", env={"XCIPHER_PASSPHRASE": "one", "XCIPHER_NEW_PASSPHRASE": "two"})
+    run("passphrase", "--remove", env={"XCIPHER_PASSPHRASE": "two"})
+    assert run("get", "t").stdout == "a\n1\n"
+
+
+def test_tables_go_out_as_parquet_and_formulas_can_stay_text(new_vault, tmp_path):
+    vault, run = new_vault("cell"), partial(xcipher, tmp_path)
+    table(vault, note=["=1+1", "x"], price=[1.5, None])
+    assert "--escape-formulas" in run("get", "t").stderr
+    assert run("get", "t", "--escape-formulas").stdout.splitlines()[1] == "'=1+1,1.5"
+    run("get", "t", "-o", "t.parquet")
+    assert "--table" in run("put", "t.parquet", "--name", "raw").stderr
+    run("put", "t.parquet", "--name", "again", "--table")
+    expected = {"note": ["=1+1", "x"], "price": [Decimal("1.5"), None]}
+    assert vault["raw"].kind == "raw" and vault.get_arrow("again").to_pydict() == expected

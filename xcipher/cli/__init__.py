@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from xcipher.cli import changes, compute, demo, health, pir, psi, serve, storage
+from xcipher.cli.command import Command
 from xcipher.cli.options import VAULT_VARIABLE, VaultPath
 from xcipher.cli.terminal import say, show_notices
 from xcipher.errors import InputError, XCipherError
@@ -47,9 +48,9 @@ for _panel, _commands in _PANELS.items():
     for _command in _commands:
         # An expression may start with a minus sign.
         _settings = {"ignore_unknown_options": _command is compute.derive}
-        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel, context_settings=_settings)(
-            _command
-        )
+        app.command(
+            _command.__name__.rstrip("_"), rich_help_panel=_panel, context_settings=_settings, cls=Command
+        )(_command)
 app.add_typer(psi.app, name="psi", rich_help_panel="More")
 app.add_typer(pir.app, name="pir", rich_help_panel="More")
 

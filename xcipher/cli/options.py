@@ -38,7 +38,9 @@ def parse_stores(given: list[str] | None, flag: str) -> dict[int, str]:
     for item in given or ():
         index, _, url = item.partition("=")
         if not (index.isascii() and index.isdecimal() and len(index) < 4 and url) or int(index) in stores:
-            raise InputError(f"{flag} takes INDEX=URL, such as 1=/mnt/new, once for each server.")
+            raise InputError(
+                f"{flag} takes INDEX=URL, such as 1=/mnt/new or 1=falcon://..., once for each server."
+            )
         stores[int(index)] = url
     return stores
 

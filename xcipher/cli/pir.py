@@ -1,15 +1,15 @@
 """`xcipher pir`."""
 
-import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from xcipher.cli.options import Json
+from xcipher.cli.command import Command
+from xcipher.cli.options import Json, parse_stores
 from xcipher.cli.terminal import human_size, print_json, print_table, say
-from xcipher.errors import InputError, UnrecoverableError
+from xcipher.errors import UnrecoverableError
 from xcipher.table.quoting import counted, quoted
 
 if TYPE_CHECKING:
@@ -32,15 +32,6 @@ def _open(catalog: Path, publisher: str | None = None) -> "Library":
     return Library(catalog, publisher=publisher)
 
 
-def _moves(given: list[str]) -> dict[int, str]:
-    moves = {int(move[1]): move[2] for item in given if (move := re.fullmatch("([0-9]{1,3})=(.+)", item))}
-    if len(moves) < len(given):
-        raise InputError(
-            "--replace takes INDEX=URL, such as '1=falcon://HOST:PORT?key=FILE', once for each server."
-        )
-    return moves
-
-
 def _description(library: "Library") -> dict[str, object]:
     files = [asdict(listing) for listing in library.ls()]
     return {"publisher": library.publisher, "groups": library.groups, "spare": library.spare, "files": files}
@@ -53,7 +44,7 @@ def _say_servers(library: "Library") -> None:
     say(f"Each group survives {counted(library.spare, 'lost server')}. Publisher: {library.publisher}")
 
 
-@app.command()
+@app.command(cls=Command)
 def publish(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The files, subfolders included.")],
     store: Annotated[
@@ -88,7 +79,7 @@ def publish(
     )
 
 
-@app.command()
+@app.command(cls=Command)
 def ls(catalog: _Catalog, publisher: _Publisher = None, as_json: Json = False) -> None:
     """List a library's files. No server is contacted."""
     library = _open(catalog, publisher)
@@ -108,7 +99,7 @@ def ls(catalog: _Catalog, publisher: _Publisher = None, as_json: Json = False) -
     _say_servers(library)
 
 
-@app.command()
+@app.command(cls=Command)
 def fetch(
     catalog: _Catalog,
     name: Annotated[str, typer.Argument(metavar="NAME", help="As `xcipher pir ls` shows it.")],
@@ -130,7 +121,7 @@ def fetch(
         say(f"Wrote {quoted(str(path), 300)}: {human_size(size)}, as signed by {library.publisher}.")
 
 
-@app.command()
+@app.command(cls=Command)
 def repair(
     catalog: _Catalog,
     replace: Annotated[
@@ -145,7 +136,7 @@ def repair(
     """Check every server, and rebuild what is lost or damaged. Needs the publisher's key file."""
     library = _open(catalog)
     before = catalog.read_bytes()
-    report = library.repair(_moves(replace or []), key=key)
+    report = library.repair(parse_stores(replace, "--replace"), key=key)
     rewritten = catalog.read_bytes() != before
     if as_json:
         print_json(asdict(report) | {"healthy": report.healthy, "catalog_changed": rewritten})

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from xcipher.cli import reading
+from xcipher.cli.command import Command
 from xcipher.cli.options import Jobs, Json
 from xcipher.cli.terminal import harmless, print_json, say
 from xcipher.errors import InputError
@@ -69,7 +70,16 @@ def _receiver(path: Path, columns: list[str], options: ReadOptions, fold_case: b
 
 def _options(context: typer.Context) -> ReadOptions:
     """Gather the reading flags that the running command declares."""
-    flags = ("encoding", "delimiter", "header_line", "no_header", "pad_rows", "keep_spaces", "no_quotes")
+    flags = (
+        "encoding",
+        "delimiter",
+        "header_line",
+        "no_header",
+        "pad_rows",
+        "keep_spaces",
+        "no_quotes",
+        "sheet",
+    )
     given = context.params
     return ReadOptions(skip_lines=given["skip_line"] or (), **{flag: given[flag] for flag in flags})
 
@@ -120,7 +130,7 @@ def _report(result: "Intersection[_Item]", columns: list[str], receiver_size: in
     say(summary)
 
 
-@app.command()
+@app.command(cls=Command)
 def run(
     context: typer.Context,
     sender_file: Annotated[Path, typer.Argument(metavar="SENDER_FILE", help="The set that is searched.")],
@@ -142,6 +152,7 @@ def run(
     pad_rows: reading.PadRows = False,
     keep_spaces: reading.KeepSpaces = False,
     no_quotes: reading.NoQuotes = False,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Play both sides on two files, and print the common items: one a line, or as CSV with their labels."""
     from xcipher.protocols.psi.items import MAX_ITEMS
@@ -176,7 +187,7 @@ def _check_output(output: Path, source: Path, force: bool) -> None:
         raise InputError(f"{name} exists. Pass --force to replace it.")
 
 
-@app.command()
+@app.command(cls=Command)
 def prepare(
     context: typer.Context,
     file: _File,
@@ -195,6 +206,7 @@ def prepare(
     pad_rows: reading.PadRows = False,
     keep_spaces: reading.KeepSpaces = False,
     no_quotes: reading.NoQuotes = False,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Build the sender's database, once for any number of queries."""
     _check_output(output, file, force)
@@ -206,7 +218,7 @@ def prepare(
         say(f"Wrote {quoted(str(output), 300)}: {counted(len(sender), 'item')}. Keep it secret.")
 
 
-@app.command()
+@app.command(cls=Command)
 def serve(
     database: Annotated[Path, typer.Argument(metavar="DATABASE", help="From `xcipher psi prepare`.")],
     key: _Key,
@@ -235,7 +247,7 @@ def serve(
         server.wait()
 
 
-@app.command()
+@app.command(cls=Command)
 def query(
     context: typer.Context,
     file: _File,
@@ -255,6 +267,7 @@ def query(
     pad_rows: reading.PadRows = False,
     keep_spaces: reading.KeepSpaces = False,
     no_quotes: reading.NoQuotes = False,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Print the items of a file that a sender has too: one a line, or as CSV with their labels."""
     from xcipher.protocols.psi import network
