@@ -66,7 +66,7 @@ def _sum_over_compacted(changed: Path, expected: int) -> list[float]:
     Vault(compacted).compact("flights")
     tables = [Vault(path)["flights"] for path in (changed, compacted)]
     expect(all(each.sum("distance", strict=True) == expected for each in tables), "the sum")
-    times = race(*(lambda each=each: each.sum("distance") for each in tables))  # type: ignore[misc]
+    times = race(*(lambda each=each: each.sum("distance") for each in tables))
     shutil.rmtree(compacted)
     return times
 

@@ -105,3 +105,11 @@ def test_too_many_groups_are_counted(new_vault):
     with pytest.raises(InputError, match=r"25,000 groups.*up to 20,480"):
         vault.refresh("t", by=["a"])
     assert vault["t"].sum("a") == sum(range(25_000))
+
+
+def test_a_change_that_alters_what_a_key_means_regroups_the_table(new_vault):
+    vault = new_vault("cell")
+    table(vault, x=[6, 7], y=[1, 10])
+    vault.refresh("t", by=["x // 2"])
+    vault.update("t", row=1, values={"x": 6.5})  # `//` on decimals keeps the fraction.
+    assert by_word(vault, Measure(Y)) == {3.25: 1, 3.5: 10}

@@ -60,7 +60,7 @@ class TableEditor:
     def __init__(self, reader: TableReader, writer: LevelWriter) -> None:
         self.reader, self._writer, self._version = reader, writer, reader.version
         self._description, self._schema = reader.description, reader.schema
-        self._every = range(len(self._schema.columns))
+        self._every, self._must_regroup = range(len(self._schema.columns)), False
 
     def formula(self, name: str) -> Formula:
         """A derived column's."""
@@ -90,9 +90,11 @@ class TableEditor:
 
     def _check_keys(self, rows: Mapping[int, Vector]) -> None:
         """Rows whose group cannot be worked out would stop every later query, so they are refused now."""
-        from xcipher.query.sql.grouping import by_columns, group_rows
+        from xcipher.query.sql.grouping import by_columns, group_rows, keys_survive
 
         by = self._description.by
+        self._must_regroup = not keys_survive(by, self.reader.schema, self._schema)
+
         group_rows(
             by,
             self._schema,
@@ -182,6 +184,10 @@ class TableEditor:
 
     def apply(self, new: Entries) -> Version:
         """Commit a change."""
+        if self._must_regroup:  # A column's type has changed, and with it what an expression of it means.
+            changes = buffers.merged([self.reader.entries(self._every), new])
+            part = self._rewritten(range(len(self.reader.parts)), changes, appended=True)
+            return self._commit(part.described.table, [part], [], self._writer.change.attempt)
         (parts, pending), stored, levels = (
             levels_of(self._version),
             self.reader.starts[-1],
