@@ -105,10 +105,10 @@ def test_buffers_and_parts_merge_by_doubling(twin, small_buffers):
         twin.append(make_rows(first, 1))
         seen.append(twin.levels())
     assert [buffers for _, buffers in seen[:9]] == [[1], [2], [2, 1], [4], [4, 1], [4, 2], [4, 2, 1], [8], []]
-    assert [parts for parts, buffers in seen if not buffers] == [[20, 9], [38], [38, 9], [56]]
+    assert [parts for parts, buffers in seen if not buffers] == [[20, 9], [38], [38, 9], [38, 18]]
     for row in range(1, 7):
         twin.update(row * 9, x=row)
-    assert twin.levels() == ([56], [])
+    assert twin.levels() == ([38, 18], [])
     twin.check_rows()
 
 
