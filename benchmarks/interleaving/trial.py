@@ -1,4 +1,4 @@
-"""One interleaving: two or three machines run commands at once, and all that they are told is held against the model."""
+"""One interleaving: two or three machines run commands at once, and what they are told must fit the model."""
 
 import itertools
 import logging
@@ -97,23 +97,26 @@ class Trial:
         return state
 
     def _save(self, role: Anyone) -> None:
-        start, end = self._scheduler.steps, []
+        start = end = self._scheduler.steps
 
         def doubled(_: State) -> list[State]:
-            return [(("value", 2 * each[0][1]),) for each in self._possible("t", start, end[0]) if each]
+            return [(("value", 2 * each[0][1]),) for each in self._possible("t", start, end) if each]
 
         try:
             self._write("r", doubled, lambda: (2 * role["t"]["a"]).save("r", replace=True))
         finally:
-            end.append(self._scheduler.steps)
+            end = self._scheduler.steps
 
     def _perform(self, role: Any, command: str) -> None:
         number, degraded = next(self._numbers), self._partition or self._draw.random() < 0.8
         new: State = (("a", number),)
-        put = partial(role.put, self._stage.csv(number), "t") if isinstance(role, Vault) else print
+
+        def put(*, replace: bool) -> None:
+            role.put(self._stage.csv(number), "t", replace=replace, allow_degraded=degraded)
+
         writes: dict[str, tuple[Effect, Callable[[], object]]] = {
-            "put": (lambda old: [] if old else [new], lambda: put(allow_degraded=degraded)),
-            "replace": (lambda _: [new], lambda: put(allow_degraded=degraded, replace=True)),
+            "put": (lambda old: [] if old else [new], lambda: put(replace=False)),
+            "replace": (lambda _: [new], lambda: put(replace=True)),
             "rm": (lambda _: [None], lambda: role.remove("t")),
             "refresh": (_same, lambda: role.refresh("t", allow_degraded=degraded)),
             "derive": (
@@ -207,7 +210,9 @@ def _same(state: State) -> Collection[State]:
     return [state] if state else []
 
 
-def explore(home: Path, layout: str, seeds: Iterable[int]) -> tuple[Counter[str], dict[int, str]]:
+def explore(
+    home: Path, layout: str, seeds: Iterable[int], *, until_violated: bool = False
+) -> tuple[Counter[str], dict[int, str]]:
     """What happened in these interleavings, and the story of each that broke the model."""
     counts: Counter[str] = Counter()
     violations, scheduler, logger = {}, Scheduler(), logging.getLogger("xcipher")
@@ -222,4 +227,6 @@ def explore(home: Path, layout: str, seeds: Iterable[int]) -> tuple[Counter[str]
                 counts += (trial := Trial(stage, seed)).run()
             except ViolationError as error:
                 violations[seed] = "\n".join([str(error), *trial.story])
+                if until_violated:
+                    break
     return counts, violations

@@ -1,8 +1,8 @@
 """Failing every store call in turn. A dataset is always whole or absent, and running again finishes the job."""
 
-import itertools
 import shutil
 import threading
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -20,28 +20,57 @@ class Killed(BaseException):
 
 
 class Saboteur:
-    def __init__(self, patch, k, fatal):
-        self.calls, self.k, self.fatal, self.lock = 0, k, fatal, threading.Lock()
+    """Strikes at the `k`-th call of one `kind`, such as ("put", "manifest"). `calls` counts every kind."""
+
+    def __init__(self, patch, fatal, kind=None, k=0):
+        self.calls, self.target, self.fatal, self.lock = Counter(), (kind, k), fatal, threading.Lock()
+        self.struck = False
         for method in ("put", "get", "list", "delete"):
             patch.setattr(FolderStore, method, self.guarding(getattr(FolderStore, method), method))
         if fatal:
             patch.setattr(ledger, "write_file", self.guarding(ledger.write_file, "ledger"))
 
+    def is_struck(self, kind):
+        with self.lock:
+            self.calls[kind] += 1
+            now = (kind, self.calls[kind]) == self.target
+            self.struck |= now
+            return self.struck if self.fatal else now
+
     def guarding(self, original, method):
         def guarded(*arguments):
-            # To be killed at a read is the same as at the next write.
-            with self.lock:
-                self.calls += not self.fatal or method not in ("get", "list")
-                strike = self.calls >= self.k if self.fatal else self.calls == self.k
-            if not strike:
+            key = "" if method == "ledger" else arguments[1]
+            words = (
+                "manifests",
+                "manifest",
+                "segment",
+                "receipt",
+                "lock",
+                "shards",
+                "labels",
+                "versions",
+                "",
+            )
+            if not self.is_struck((method, next(word for word in words if word in key))):
                 return original(*arguments)
             if not self.fatal:
                 raise StoreError("the disk is full")
-            if method == "put" and (folder := (arguments[0].path / arguments[1]).parent).is_dir():
-                (folder / f"{arguments[1].rpartition('/')[2][:100]}.0badf00d.part").write_bytes(b"half")
+            if method == "put" and (folder := (arguments[0].path / key).parent).is_dir():
+                (folder / f"{key.rpartition('/')[2][:100]}.0badf00d.part").write_bytes(b"half")
             raise Killed
 
         return guarded
+
+    def strikes(self):
+        """One in every round of calls to the five servers, which are alike; and every one where their number counts.
+
+        To be killed at a read is the same as at the next write. The seeded scheduler strikes at all of them.
+        """
+        for kind, count in self.calls.items():
+            if not (self.fatal and kind[0] in ("get", "list")):
+                every = self.fatal and kind in [("put", "manifest"), ("ledger", "")]
+                steps = range(1, count + 1) if every else range(min(count, 3), count + 1, 5)
+                yield from ((kind, k) for k in steps)
 
 
 def put(vault, **options):
@@ -80,14 +109,20 @@ def test_every_kth_store_call(quick_vault, name, fatal, tmp_path, monkeypatch):
     if name == "repair":
         lose(quick_vault, 1, 3)
     (tmp_path / "t.csv").write_text("a\n7\n8\n")
-    for k in itertools.count(1):
+    with monkeypatch.context() as patch:
+        rehearsal = Saboteur(patch, fatal)
+        command(clone(home(quick_vault), tmp_path / "rehearsal"))
+    strikes = list(rehearsal.strikes())
+    assert {("put", "manifest"), ("put", "shards") if after else ("delete", "shards")} <= dict(strikes).keys()
+    for k in strikes:
         vault, finished = clone(home(quick_vault), tmp_path / "trial"), True
         with monkeypatch.context() as patch:
-            saboteur = Saboteur(patch, k, fatal)
+            saboteur = Saboteur(patch, fatal, *k)
             try:
                 command(vault)
             except (XCipherError, Killed):
                 finished = False
+        assert saboteur.struck, k
         assert state(vault) in ([after] if finished else allowed), k
         # A command that succeeded despite the fault has asked for a repair.
         (Vault.repair if finished else command)(vault)
@@ -99,9 +134,6 @@ def test_every_kth_store_call(quick_vault, name, fatal, tmp_path, monkeypatch):
             # The label, the roster, the manifest and its receipt; and a segment and a shard for each column.
             assert len(held) == 4 + 2 * len(after or ()), (k, held)
         shutil.rmtree(tmp_path / "trial")
-        if saboteur.calls < k:
-            break
-    assert k > 6  # Even a repair writes a label, a shard and a manifest to each of two servers.
 
 
 def test_a_read_only_server(quick_vault, monkeypatch):

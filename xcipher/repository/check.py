@@ -8,15 +8,16 @@ from functools import partial
 
 from xcipher.errors import IntegrityError, StoreError, UnrecoverableError, WrongKeyError
 from xcipher.layout import Layout
-from xcipher.repository.history import RELEASED, Entry
+from xcipher.repository.history import Entry
 from xcipher.repository.locks import MAX_NOTE_BYTES, RECEIPT, open_note
-from xcipher.repository.names import released_manifest_key, version_folder
+from xcipher.repository.names import attempt_of, released_manifest_key, version_folder
+from xcipher.repository.reading import RELEASED
 from xcipher.repository.report import DatasetHealth, Report, ServerHealth
 from xcipher.repository.roster import server_states
 from xcipher.repository.segment import Stripe
 from xcipher.repository.shards import Fault, Held, Place, ShardIO, beyond_repair
 from xcipher.repository.site import Run
-from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.snapshot import READINGS, Snapshot
 from xcipher.repository.sweep import listed_faults, receipt_file, take_stock
 from xcipher.repository.version import Version
 from xcipher.stores import describe
@@ -24,7 +25,6 @@ from xcipher.stores.contract import Store
 from xcipher.xcode import TOLERATED_LOSSES
 
 MAX_STATUS_READ = 256 << 20
-READINGS = 4
 _WORST_FIRST = ("unreachable", "damaged", "lost")
 log = logging.getLogger("xcipher")
 
@@ -40,6 +40,10 @@ class Finding:
     version: Version | None
     copies: Faults
     stripes: StripeFaults
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.copies and not any(self.stripes.values())
 
     def error(self, n: int) -> UnrecoverableError | None:
         hopeless = (
@@ -64,8 +68,8 @@ class Finding:
 
 def shared_files(snapshot: Snapshot, entry: Entry, version: Version) -> dict[str, bytes]:
     """What every server should hold of a version besides shards, by key, in the order of writing."""
-    vault, head = snapshot.servers.vault, version.manifest
-    if not head.rank.number:
+    servers, vault, head = snapshot.servers, snapshot.servers.vault, version.manifest
+    if head.is_released:
         return {released_manifest_key(vault, entry.dataset): head.sealed}
     folder = version_folder(vault, entry.dataset)
     files = {**version.files, f"{head.attempt}.manifest": head.sealed}
@@ -73,13 +77,11 @@ def shared_files(snapshot: Snapshot, entry: Entry, version: Version) -> dict[str
     def receipt(file: str, _: int, store: Store) -> bytes | None:
         with suppress(IntegrityError, WrongKeyError):
             data = store.get(folder + file, MAX_NOTE_BYTES) or b""
-            open_note(snapshot.seal, RECEIPT, data, entry.dataset, file.partition(".")[0])
+            open_note(snapshot.seal, RECEIPT, data, entry.dataset, attempt_of(file))
             return data
         return None
 
-    if (file := receipt_file(entry)) and (
-        data := snapshot.servers.ask_any(partial(receipt, file), entry.files[file])
-    ):
+    if (file := receipt_file(entry)) and (data := servers.ask_any(partial(receipt, file), entry.files[file])):
         files[file] = data
     return {folder + file: data for file, data in files.items()}
 
@@ -153,17 +155,13 @@ def examine(snapshot: Snapshot, entry: Entry, stripes: Callable[[Version], Strip
         finding = Finding(
             entry, version, copy_faults(snapshot, entry, version, files), stripes(version) if version else {}
         )
-        if not (finding.copies or any(finding.stripes.values())) or not snapshot.has_changed(entry):
+        if finding.is_whole or not snapshot.has_changed(entry):
             break
         entry = snapshot.look(entry.dataset, thorough=True)
-    if entry.head and entry.head.rank.number and RELEASED not in entry.forged:
-        for old in snapshot.history(entry.dataset, {0: ()}).released_manifests(
-            entry.released.values(), entry.record
-        ):
-            if old.rank > entry.head.inventory.supersedes and old.is_data:
-                log.warning(
-                    f'X-Cipher 0.1 has stored other data as "{entry.name}". It is kept, and only 0.1 reads it.'
-                )
+    if entry.head and any(each.is_data for each in entry.stored_by_release(entry.head)):
+        log.warning(
+            f'X-Cipher 0.1 has stored other data as "{entry.name}". It is kept, and only 0.1 reads it.'
+        )
     return finding
 
 

@@ -2,7 +2,7 @@
 
 import secrets
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from blake3 import blake3
 from cryptography.exceptions import InvalidSignature, InvalidTag
@@ -67,20 +67,19 @@ class Seal:
     signing_key: bytes = field(default=b"", repr=False)
     certificate: bytes = b""
 
+    @cached_property
+    def _signer(self) -> bytes:
+        return public_key_of(self.signing_key) if self.signing_key else b""
+
     @property
     def is_owners(self) -> bool:
-        return bool(self.signing_key) and public_key_of(self.signing_key) == self.owner
+        return self._signer == self.owner
 
     def wrap(self, kind: Format, payload: bytes, key: bytes) -> bytes:
-        signer = Ed25519PrivateKey.from_private_bytes(self.signing_key)
-        head = (
-            kind.prefix
-            + bytes.fromhex(self.vault)
-            + signer.public_key().public_bytes_raw()
-            + self.certificate
+        signed = encrypt(
+            key, kind.prefix + bytes.fromhex(self.vault) + self._signer + self.certificate, payload
         )
-        signed = encrypt(key, head, payload)
-        return signed + signer.sign(signed)
+        return signed + Ed25519PrivateKey.from_private_bytes(self.signing_key).sign(signed)
 
     def verify(self, kind: Format, data: bytes, what: str) -> bool:
         """Raise unless a key that the owner certified signed `data`. Returns whether it was the owner's own."""

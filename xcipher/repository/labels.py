@@ -34,19 +34,13 @@ def roll_call(servers: Servers, *, patient: bool) -> tuple[Servers, Labels]:
     """The servers in the order of their labels. One without a clear label keeps its place, or takes a free one."""
     vault, positions = servers.vault, range(servers.n)
 
-    def listing(_: int, store: Store) -> set[str]:
-        return set(store.list(FOLDER))
-
-    answers = servers.ask(listing, quick=True) if patient else servers.ask_enough(listing, lambda _: True)
+    answers = servers.ask_briefly(lambda _, store: set(store.list(FOLDER)), patient=patient)
     listings = successes(answers)
     claims = {p: [i for i in positions if label_key(vault, i) in keys] for p, keys in listings.items()}
-    if (
-        sum(bool(keys) and not any(vault in key for key in keys) for keys in listings.values())
-        >= servers.quorum
-    ):
-        held = servers.ask(lambda _, store: store.list(f"{vault}/"), listings)
-        if not any(claims.values()) and not any(held.values()):
-            raise WrongKeyError("wrong key: these servers hold another vault's data, and none of this one's.")
+    strangers = [keys for keys in listings.values() if keys and not any(vault in key for key in keys)]
+    is_foreign = len(strangers) >= servers.quorum and not any(claims.values())
+    if is_foreign and not any(servers.ask(lambda _, store: store.list(f"{vault}/"), listings).values()):
+        raise WrongKeyError("wrong key: these servers hold another vault's data, and none of this one's.")
     wishes = [
         *((p, p) for p, claimed in claims.items() if p in claimed),
         *((p, claimed[0]) for p, claimed in claims.items() if len(claimed) == 1),

@@ -60,9 +60,9 @@ class _File:
     """All that version 1 of the file has."""
 
 
-def _read(path: Path) -> dict[str, Record]:
+def _read(path: Path, data: bytes | None) -> dict[str, Record]:
     try:
-        file = LEDGER.load(_File, path.read_bytes(), str(path)) if path.exists() else _File()
+        file = _File() if data is None else LEDGER.load(_File, data, str(path))
     except IntegrityError as error:
         raise IntegrityError(
             f"{error}\nDelete it to go on; the versions that the servers hold are then trusted."
@@ -80,11 +80,15 @@ class Ledger:
         self._paths = [folder / LEDGER_FILE for folder in folders]
         self._changed = False
         self.records: dict[str, Record] = {}
+        held = {path: path.read_bytes() for path in self._paths if path.exists()}
+        most_trusted = held.get(self._paths[-1])
         for path in self._paths:
+            if path != self._paths[-1] and held.get(path) == most_trusted:
+                continue
             earlier = {dataset: replace(record, own=()) for dataset, record in self.records.items()}
             self.records = earlier | {
                 dataset: earlier[dataset].merged(record) if dataset in earlier else record
-                for dataset, record in _read(path).items()
+                for dataset, record in _read(path, held.get(path)).items()
             }
 
     def note(self, dataset: str, record: Record) -> None:

@@ -147,13 +147,16 @@ class Lock:
 
         in_background(renew)
 
+    def stop_renewing(self) -> None:
+        self._ended.set()
+
     def expire(self) -> None:
         """Let others in, and stay as a fence: this attempt's manifest may be on servers that they do not hear."""
-        self._ended.set()
+        self.stop_renewing()
         with self._writing:
             self.stamp(0)
 
     def release(self) -> dict[int, StoreError]:
-        self._ended.set()
+        self.stop_renewing()
         with self._writing:
             return failures(self._servers.ask(lambda _, store: store.delete(self._key)))

@@ -72,6 +72,11 @@ class Manifest:
         return rank_of(self.attempt) or Rank()
 
     @property
+    def is_released(self) -> bool:
+        """Whether it is of format 1."""
+        return not self.rank.number
+
+    @property
     def name(self) -> str:
         return self.meaning.name
 
@@ -84,7 +89,7 @@ class Manifest:
     @property
     def owners(self) -> "Manifest | None":
         """The owner's last word on this name: what an evaluator's next manifest must carry as its base."""
-        return self if self.by_owner or not self.rank.number else self.base
+        return self if self.by_owner or self.is_released else self.base
 
     @property
     def owned_rank(self) -> Rank:

@@ -8,7 +8,7 @@ from xcipher.errors import InputError, RefusedError, StoreError
 from xcipher.repository.check import examine, list_stripes
 from xcipher.repository.labels import find_aliases, retire, roll_call
 from xcipher.repository.locks import Lock, Standing, Watch
-from xcipher.repository.names import number_of, version_folder
+from xcipher.repository.names import attempt_of, number_of, shard_folder, version_folder
 from xcipher.repository.roster import Roster, enrol, newest_roster, put_roster, sign_roster
 from xcipher.repository.servers import Servers, explain, failures, name_servers, successes
 from xcipher.repository.snapshot import Snapshot
@@ -16,6 +16,7 @@ from xcipher.stores import parse_address
 from xcipher.stores.contract import Store
 
 _LOCKED = "servers"  # Takes a dataset's place in the lock's key.
+_LARGEST_SHARD = 1 << 28
 log = logging.getLogger("xcipher")
 
 
@@ -55,12 +56,8 @@ def _after_move(snapshot: Snapshot, replacements: Mapping[int, str]) -> Servers:
 
 def move_servers(snapshot: Snapshot, saved: Sequence[str], replacements: Mapping[int, str]) -> Snapshot:
     """Sign and spread a new roster, and return the view from there. `saved` spells the present addresses."""
-    old, new, seal, known = (
-        snapshot.servers,
-        _after_move(snapshot, replacements),
-        snapshot.seal,
-        snapshot.roster,
-    )
+    old, seal, known = snapshot.servers, snapshot.seal, snapshot.roster
+    new = _after_move(snapshot, replacements)
     vault, moved = old.vault, [i for i in range(old.n) if new.addresses[i] != old.addresses[i]]
     leaving = [i for i in range(old.n) if old.addresses[i] not in new.addresses]
     view = snapshot.on(new, known)
@@ -103,8 +100,8 @@ def move_servers(snapshot: Snapshot, saved: Sequence[str], replacements: Mapping
 
     def join(index: int, store: Store) -> None:
         enrol(vault, roster, index, store)
-        for key in store.list(folder := version_folder(vault, _LOCKED)):
-            if number_of(key.removeprefix(folder).partition(".")[0]) <= number_of(roster.attempt):
+        for key in store.list(version_folder(vault, _LOCKED)):
+            if number_of(attempt_of(key)) <= number_of(roster.attempt):
                 store.delete(key)
 
     joining = {*replacements, *moved, *(set(range(new.n)) - new.unlabelled)}
@@ -114,3 +111,20 @@ def move_servers(snapshot: Snapshot, saved: Sequence[str], replacements: Mapping
             "too few of the old stores heard of this move. Copy servers.signed to the other machines' folders."
         )
     return snapshot.on(new, roster)
+
+
+def carry_over(retired: Servers, servers: Servers, dataset: str) -> bool:
+    """Copy the shards that were written to stores just as those retired. Returns whether there were any."""
+    folder = shard_folder(servers.vault, dataset)
+
+    def copy(index: int, store: Store) -> bool:
+        sizes = retired.store(index).list(folder)
+        missing = sorted(set(sizes) - set(store.list(folder)))
+        for key in missing:
+            store.put(key, retired.store(index).get(key, min(sizes[key], _LARGEST_SHARD)) or b"")
+        return bool(missing)
+
+    moved = [
+        j for j in range(servers.n) if retired.addresses[j] != servers.addresses[j] and j not in retired.down
+    ]
+    return any(successes(servers.ask(copy, moved)).values())

@@ -40,6 +40,16 @@ def number_of(attempt: str) -> int:
     return (rank_of(attempt) or Rank()).number
 
 
+def order_of(attempt: str) -> tuple[int, str]:
+    """Attempts that drew the same number are ordered by their nonces."""
+    return number_of(attempt), attempt
+
+
+def attempt_of(file: str) -> str:
+    """The attempt that wrote a file of a dataset, given by its name or its key."""
+    return file.rpartition("/")[2].partition(".")[0]
+
+
 def new_attempt(number: int) -> str:
     if not ATTEMPT.fullmatch(attempt := f"{number}-{secrets.token_hex(4)}"):
         raise RefusedError("an evaluator has used up the version numbers of this name. Choose another name.")

@@ -95,6 +95,14 @@ def open_released(seal: Seal, layout: Layout, data: bytes) -> Manifest:
     )
 
 
+def keeps(pin: Pin | None, manifest: Manifest, layout: Layout) -> bool:
+    """Whether a manifest leaves alone what the owner is known to have stored in format 1."""
+    base = manifest.owners
+    if pin is None or (base and base.by_owner):
+        return True
+    return base is not None and base.is_data and pin_of(base, layout, pin) == pin
+
+
 def pin_of(manifest: Manifest, layout: Layout, like: Pin | None = None) -> Pin:
     """The pin of a whole manifest, or of as many of its arrays and columns as `like` covers."""
     description, arrays, columns = manifest.description, manifest.released[: like.arrays if like else None], 0

@@ -1,5 +1,6 @@
 """What `status`, `check`, `repair` and `audit` report."""
 
+import html
 from dataclasses import dataclass
 
 
@@ -25,7 +26,7 @@ class DatasetHealth:
     """Why the dataset cannot be recovered, if it cannot."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
     """The health of a vault. `verified` says that every byte was covered, not just names and sizes."""
 
@@ -47,8 +48,30 @@ class Report:
             self.recoverable and not self.reordered and all(server.state == "ok" for server in self.servers)
         )
 
+    def _verdict(self) -> str:
+        state = "healthy" if self.healthy else "in need of repair" if self.recoverable else "not recoverable"
+        unwell = [f"server {each.index} is {each.state}" for each in self.servers if each.state != "ok"]
+        count = (
+            f"{len(self.datasets)} dataset{'s' * (len(self.datasets) != 1)} on {len(self.servers)} servers"
+        )
+        return ", ".join([state, count, *unwell])
 
-@dataclass(frozen=True)
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._verdict()}>"
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, *cells: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        rows = [
+            row("th", "dataset", *(f"server {each.index}" for each in self.servers), ""),
+            row("td", "(all)", *(each.state for each in self.servers), self.error or ""),
+            *(row("td", each.name, *each.parts, each.error or "") for each in self.datasets),
+        ]
+        return f"<table><caption>{self._verdict()}</caption>{''.join(rows)}</table>"
+
+
+@dataclass(frozen=True, repr=False)
 class AuditReport(Report):
     """A report that rests on the servers' proofs for `challenged` of the `cells` that have tags.
 

@@ -7,6 +7,7 @@ from xcipher.errors import UnrecoverableError
 from xcipher.repository.check import Finding, read_stripes
 from xcipher.repository.history import Entry
 from xcipher.repository.manifest import Manifest
+from xcipher.repository.released import keeps
 from xcipher.repository.segment import SegmentRef
 from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
@@ -16,17 +17,17 @@ from xcipher.repository.version import Version
 
 def _candidates(snapshot: Snapshot, entry: Entry) -> list[Manifest]:
     """Every version that a server still has a rightful manifest of, the newest first."""
-    history = snapshot.history(entry.dataset)
-    copies = [copy for copy in snapshot.released_copies(entry.dataset).values() if isinstance(copy, bytes)]
-    found = [*history.manifests(), *history.released_manifests(copies, entry.record)]
+    reading = snapshot.reading(entry.dataset)
+    released = snapshot.look(entry.dataset, thorough=True).released_versions
+    found = [*filter(None, map(reading.manifest, reading.attempts("manifest"))), *released]
     found += [each.base for each in found if each.base]
 
     def is_rightful(manifest: Manifest) -> bool:
         # With the owner's newer manifest gone, an evaluator's result under this name cannot be told from a forgery.
         rests_on_owner = manifest.by_owner or manifest.is_data or not any(entry.record.owned)
         is_stale = not manifest.by_owner and manifest.owned_rank < entry.record.owned < manifest.rank
-        return manifest is entry.head or (
-            rests_on_owner and not is_stale and history.keeps(entry.record.pin, manifest.owners)
+        return manifest.attempt == entry.attempt or (
+            rests_on_owner and not is_stale and keeps(entry.record.pin, manifest, snapshot.layout)
         )
 
     rightful = {each.sealed: each for each in [*found, *filter(None, [entry.head])] if is_rightful(each)}
@@ -48,10 +49,9 @@ def roll_back(snapshot: Snapshot, run: Run, change: Transaction) -> Version | No
         if manifest.inventory.deleted:
             continue
         version = snapshot.version(entry, manifest)
-        if not Finding(replace(entry, trouble=None), version, {}, read_stripes(snapshot, run, version)).error(
-            snapshot.layout.n
-        ):
-            if manifest is entry.head and not entry.trouble:
+        finding = Finding(replace(entry, trouble=None), version, {}, read_stripes(snapshot, run, version))
+        if not finding.error(snapshot.layout.n):
+            if manifest.attempt == entry.attempt and not entry.trouble:
                 return None
             segments = list(_own_segments(change, version))
             change.commit(manifest.meaning, segments, computed=manifest.inventory.computed, reusing=version)

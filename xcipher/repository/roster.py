@@ -4,14 +4,14 @@ import struct
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 from xcipher.errors import IntegrityError, WrongKeyError, XCipherError
 from xcipher.framing import Format, from_json, to_json
 from xcipher.repository.envelope import Seal, decrypt, encrypt
-from xcipher.repository.history import MAX_STRIKES
 from xcipher.repository.labels import FOLDER, Labels, label_state, write_label
-from xcipher.repository.names import ATTEMPT, number_of
+from xcipher.repository.names import ATTEMPT, attempt_of, number_of, order_of
+from xcipher.repository.reading import MAX_STRIKES
 from xcipher.repository.servers import Servers
 from xcipher.stores import read_only_address
 from xcipher.stores.contract import Store
@@ -47,10 +47,7 @@ class Roster:
     sealed: bytes = field(repr=False)
 
     def is_after(self, other: "Roster | None") -> bool:
-        return other is None or (number_of(self.attempt), self.attempt) > (
-            number_of(other.attempt),
-            other.attempt,
-        )
+        return other is None or order_of(self.attempt) > order_of(other.attempt)
 
     def moves_since(self, known: "Roster | None") -> dict[int, str]:
         """Only these addresses are taken over. A machine keeps its own spelling of the others."""
@@ -74,6 +71,7 @@ def sign_roster(seal: Seal, attempt: str, addresses: Sequence[str], moved: Seque
     return open_roster(seal, sealed, len(addresses))
 
 
+@lru_cache(maxsize=8)
 def open_roster(seal: Seal, data: bytes, n: int, what: str = "the list of servers") -> Roster:
     payload, by_owner = seal.unwrap(ROSTER, data, seal.inventory_key, what)
     end = _SIZE.size + int.from_bytes(payload[: _SIZE.size], "little")
@@ -101,8 +99,8 @@ def newest_roster(servers: Servers, labels: Labels, seal: Seal, known: Roster | 
 
     for index, keys in labels.items():
         attempts = filter(ATTEMPT.fullmatch, (key.removeprefix(_prefix(servers.vault)) for key in keys))
-        for attempt in sorted(attempts, key=number_of, reverse=True)[:MAX_STRIKES]:
-            if known is None or (number_of(attempt), attempt) > (number_of(known.attempt), known.attempt):
+        for attempt in sorted(attempts, key=order_of, reverse=True)[:MAX_STRIKES]:
+            if known is None or order_of(attempt) > order_of(known.attempt):
                 found = servers.ask_any(partial(fetch, attempt), [index])
                 known = found if found and found.is_after(known) else known
     return known
@@ -119,10 +117,9 @@ def enrol(vault: str, roster: Roster | None, index: int, store: Store) -> None:
     if roster:
         put_roster(vault, roster, store)
         for key in store.list(FOLDER):
-            attempt = key.removeprefix(_prefix(vault))
-            if attempt not in (key, roster.attempt) and number_of(attempt.partition(".")[0]) <= number_of(
-                roster.attempt
-            ):
+            name = key.removeprefix(_prefix(vault))
+            is_another_roster = name not in (key, roster.attempt)
+            if is_another_roster and number_of(attempt_of(name)) <= number_of(roster.attempt):
                 store.delete(key)
     write_label(vault, index, store)
 

@@ -1,12 +1,12 @@
 """A vault's n stores, asked side by side."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 from typing import TypeVar
 
-from xcipher.errors import StoreError
+from xcipher.errors import StoreError, UnrecoverableError
 from xcipher.stores import FolderStore, open_store
 from xcipher.stores.contract import Store
 from xcipher.threads import in_background
@@ -16,6 +16,7 @@ Answer = TypeVar("Answer")
 Question = Callable[[int, Store], Answer]
 
 _GRACE_SECONDS = 1.5
+_SECONDS_IN_TURN = 0.25
 _AVOID_SECONDS = 30.0
 _avoided_until: dict[str, float] = {}
 
@@ -55,9 +56,29 @@ class Servers:
         self.down = dict(down or {})
         self.unlabelled: set[int] = set()
         self.reordered = False
+        self._stores: dict[int, Store] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """Another process opens the stores itself."""
+        return vars(self) | {"_stores": {}}
 
     def store(self, index: int) -> Store:
-        return open_store(self.addresses[index])
+        if index not in self._stores:
+            self._stores[index] = open_store(self.addresses[index])
+        return self._stores[index]
+
+    def too_few(
+        self, silent: Collection[int], holding: Collection[int], what: str
+    ) -> UnrecoverableError | None:
+        """The error, if too few answered to tell what is stored. Without a label, one must be `holding` some."""
+        missing = {*silent, *self.unlabelled.difference(holding)}
+        if len(missing) <= TOLERATED_LOSSES:
+            return None
+        cause = next((f"\nServer {i}: {self.down[i].message}" for i in sorted(missing) if i in self.down), "")
+        return UnrecoverableError(
+            f"{len(missing)} of {self.n} servers are lost or cannot be reached for {what} ({name_servers(missing)}), "
+            f"and it takes {self.quorum}.\nBring them back, then try again.{cause}"
+        )
 
     def give_up(self, indexes: Iterable[int]) -> None:
         self.down |= {
@@ -81,16 +102,29 @@ class Servers:
         for index in indexes:
             _avoided_until[self.addresses[index]] = time.monotonic() + _AVOID_SECONDS
 
+    def _are_folders(self, indexes: Iterable[int]) -> bool:
+        return all(index in self.down or isinstance(self.store(index), FolderStore) for index in indexes)
+
     def ask(
         self, question: Question[Answer], indexes: Iterable[int] | None = None, *, quick: bool = False
     ) -> dict[int, Answer | StoreError]:
         """Wait for every server. A `quick` question is put to folders in turn, which costs less than threads."""
         asked = range(self.n) if indexes is None else list(indexes)
-        if quick and all(i in self.down or isinstance(self.store(i), FolderStore) for i in asked):
+        if quick and self._are_folders(asked):
             return {index: self._answer(question, index) for index in asked}
         futures = {index: self._start(question, index) for index in asked}
         wait(futures.values())
         return {index: future.result() for index, future in futures.items()}
+
+    def ask_briefly(self, question: Question[Answer], *, patient: bool) -> dict[int, Answer | StoreError]:
+        """A quick question for every server. Unless `patient`, one that hangs is not waited for."""
+        if patient:
+            return self.ask(question, quick=True)
+        if self._are_folders(range(self.n)) and len(self.prompt(range(self.n))) == self.n:
+            in_turn = in_background(partial(self.ask, question, quick=True))
+            if wait([in_turn], _SECONDS_IN_TURN).done:
+                return in_turn.result()
+        return self.ask_enough(question, lambda _: True)
 
     def ask_enough(
         self, question: Question[Answer], useful: Callable[[Answer], bool]

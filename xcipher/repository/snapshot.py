@@ -7,26 +7,29 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from xcipher.errors import RefusedError, StoreError, UnrecoverableError
+from xcipher.errors import RefusedError, UnrecoverableError
 from xcipher.framing import digest
 from xcipher.layout import Layout
 from xcipher.repository import manifest as manifests
 from xcipher.repository.envelope import Seal
-from xcipher.repository.history import MAX_STRIKES, Copies, Entry, History, Listings, too_few_servers
+from xcipher.repository.history import Copies, Entry, resolve
 from xcipher.repository.ledger import Ledger, Record
 from xcipher.repository.manifest import Manifest
 from xcipher.repository.names import DATASET_ID, check_name, dataset_id, released_manifest_key, version_folder
+from xcipher.repository.reading import MAX_STRIKES, Listings, Reading
 from xcipher.repository.released import pin_of
 from xcipher.repository.roster import Roster
 from xcipher.repository.segment import MAX_SEGMENT_BYTES, Blob
-from xcipher.repository.servers import Question, Servers, failures, successes
+from xcipher.repository.servers import Servers, failures, successes
 from xcipher.repository.shards import ShardIO
 from xcipher.repository.version import Version
 from xcipher.stores.contract import Store
 from xcipher.xcode import TOLERATED_LOSSES
 
 Result = TypeVar("Result")
-_READINGS = 4
+READINGS = 4
+"""How often something is read again because another machine changed it meanwhile."""
+
 log = logging.getLogger("xcipher")
 
 
@@ -52,61 +55,55 @@ class Snapshot:
         self.suspects: set[int] = set()
         self._entries: dict[str, Entry] = {}
         self._versions: dict[bytes, Version] = {}
+        self._manifests: dict[str, dict[str, Manifest]] = defaultdict(dict)
         self._released: dict[str, Copies] = {}
 
     def on(self, servers: Servers, roster: Roster | None) -> "Snapshot":
         """A new snapshot for the same role."""
         return Snapshot(servers, roster, self.seal, self.ledger, self.layout, patient=self.patient)
 
-    def _ask(self, question: Question[Result]) -> dict[int, Result | StoreError]:
-        if self.patient:
-            return self.servers.ask(question, quick=True)
-        return self.servers.ask_enough(question, bool)
-
-    def listing(self, folder: str) -> dict[int, dict[str, int] | StoreError]:
-        """The sizes of each server's files under a folder, by their names within it."""
-        return self._ask(
-            lambda _, store: {k.removeprefix(folder): size for k, size in store.list(folder).items()}
+    def _listing(self, folder: str) -> Listings:
+        """The names of each server's files within a folder."""
+        return self.servers.ask_briefly(
+            lambda _, store: {key.removeprefix(folder) for key in store.list(folder)}, patient=self.patient
         )
 
-    def released_copies(self, dataset: str) -> Copies:
+    def _released_copies(self, dataset: str) -> Copies:
         if dataset not in self._released:
             key = released_manifest_key(self.servers.vault, dataset)
-            self._released[dataset] = self._ask(lambda _, store: store.get(key, manifests.MAX_MANIFEST_BYTES))
+            self._released[dataset] = self.servers.ask_briefly(
+                lambda _, store: store.get(key, manifests.MAX_MANIFEST_BYTES), patient=self.patient
+            )
         return self._released[dataset]
 
-    def history(
+    def reading(
         self, dataset: str, listings: Listings | None = None, strikes: Counter[int] | None = None
-    ) -> History:
-        listings = listings or self.listing(version_folder(self.servers.vault, dataset))
-        return History(
-            self.servers, self.seal, self.layout, dataset, listings, Counter() if strikes is None else strikes
+    ) -> Reading:
+        listings = listings or self._listing(version_folder(self.servers.vault, dataset))
+        strikes = Counter() if strikes is None else strikes
+        return Reading(
+            self.servers, self.seal, self.layout, dataset, listings, strikes, self._manifests[dataset]
         )
 
     def look(self, dataset: str, name: str = "", *, mine: str = "", thorough: bool = False) -> Entry:
         """The dataset as it is now, which from here on is how this snapshot has it. `mine` is no rival."""
-        return self._read(dataset, name, None, None, mine, thorough)
+        if thorough:
+            self._released.pop(dataset, None)
+        return self._resolve(self.reading(dataset), name, mine, thorough)
 
-    def _read(
-        self,
-        dataset: str,
-        name: str,
-        listings: Listings | None,
-        strikes: Counter[int] | None,
-        mine: str,
-        thorough: bool,
-    ) -> Entry:
-        record = self.ledger.records.get(dataset) or Record(name or dataset)
-        record = replace(record, name=name) if name else record
-        for again in range(_READINGS):
+    def _resolve(self, reading: Reading, name: str, mine: str, thorough: bool) -> Entry:
+        dataset = reading.dataset
+        record = self.ledger.records.get(dataset) or Record(dataset)
+        record, released = replace(record, name=name or record.name), partial(self._released_copies, dataset)
+        for again in range(READINGS):
             if again:
                 self._released.pop(dataset, None)
-            history = self.history(dataset, None if again else listings, strikes)
-            entry = history.entry(record, partial(self.released_copies, dataset), mine, thorough)
-            self.suspects |= {index for index, count in history.strikes.items() if count >= MAX_STRIKES}
+                reading = self.reading(dataset, strikes=reading.strikes)
+            entry = resolve(reading, record, released, mine=mine if self.patient else None, thorough=thorough)
             # A writer may have replaced the manifest between one server's answer and another's.
-            if not (history.vanished or (entry.trouble and not again)):
+            if not reading.vanished and (again or not entry.trouble):
                 break
+        self.suspects |= {index for index, count in reading.strikes.items() if count >= MAX_STRIKES}
         if entry.forged and dataset not in self._entries:
             log.warning(
                 f'ignoring a manifest of "{entry.name}" that an evaluator signed with no right to. '
@@ -119,7 +116,7 @@ class Snapshot:
         record, head = entry.record, entry.head
         if head and head.rank >= record.seen and len(entry.holders()) >= self.servers.quorum:
             record = replace(record, seen=head.rank, deleted=head.inventory.deleted)
-            if record.pin is None and head.is_data and not head.rank.number:
+            if record.pin is None and head.is_data and head.is_released:
                 record = replace(record, pin=pin_of(head, self.layout))
         if record.owned.number:
             record = replace(record, pin=None)
@@ -165,55 +162,52 @@ class Snapshot:
         """Every dataset that the servers or the ledger know, by name; and why that may not be all, if so."""
         vault = self.servers.vault
         # Format 1 first: a migration writes the new manifest before it deletes the old.
-        released, current = self.listing(f"{vault}/manifests/"), self.listing(f"{vault}/versions/")
+        released, current = self._listing(f"{vault}/manifests/"), self._listing(f"{vault}/versions/")
         silent = failures(released) | failures(current)
         folders: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
         for index, keys in successes(current).items():
             for dataset, _, file in (key.partition("/") for key in keys):
                 folders[dataset][index].append(file)
-        old = {key for keys in successes(released).values() for key in keys}
+        old: dict[str, set[int]] = defaultdict(set)
+        for index, keys in successes(released).items():
+            for dataset in keys:
+                old[dataset].add(index)
+
         strikes: Counter[int] = Counter()
         found = []
         for dataset in sorted(filter(DATASET_ID.fullmatch, {*folders, *old, *self.ledger.records})):
-            old_holders = {index for index, keys in successes(released).items() if dataset in keys}
-            holders = {*folders[dataset], *old_holders}
-            if (
-                dataset not in self.ledger.records
-                and len(holders) <= TOLERATED_LOSSES
-                and holders <= self.suspects
-            ):
+            holders = {*folders[dataset], *old[dataset]}
+            may_be_invented = dataset not in self.ledger.records and len(holders) <= TOLERATED_LOSSES
+            if may_be_invented and all(strikes[index] >= MAX_STRIKES for index in holders):
                 continue
-            if not old_holders:
+            if not old[dataset]:
                 self._released[dataset] = {}
             listings: Listings = {
                 i: silent.get(i) or folders[dataset].get(i, ()) for i in range(self.servers.n)
             }
-            found.append(entry := self._read(dataset, "", listings, strikes, "", thorough))
-            if entry.head is None and self.seal.catalog_key and len(old_holders) <= TOLERATED_LOSSES:
-                strikes.update(old_holders)
-        held = {
-            index for listing in (released, current) for index, keys in successes(listing).items() if keys
-        }
-        missing = {*silent, *(self.servers.unlabelled - held)}
-        trouble = (
-            too_few_servers(self.servers, missing, "this vault") if len(missing) > TOLERATED_LOSSES else None
+            found.append(entry := self._resolve(self.reading(dataset, listings, strikes), "", "", thorough))
+            if may_be_invented and not (
+                entry.head or entry.invalid or any(".lock" in f for f in entry.files)
+            ):
+                strikes.update(holders)
+        self.suspects |= {index for index, count in strikes.items() if count >= MAX_STRIKES}
+        holding = {index for each in (released, current) for index, keys in successes(each).items() if keys}
+        return sorted(found, key=lambda entry: entry.name), self.servers.too_few(
+            silent, holding, "this vault"
         )
-        return sorted(found, key=lambda entry: entry.name), trouble
 
     def has_changed(self, entry: Entry) -> bool:
         """Whether another machine has written the dataset since `entry` was read."""
         self._released.pop(entry.dataset, None)
-        now = self.look(entry.dataset, thorough=bool(entry.released))
-        return (now.head and now.head.attempt) != (entry.head and entry.head.attempt)
+        return self.look(entry.dataset, thorough=bool(entry.released)).attempt != entry.attempt
 
     def steadily(self, read: Callable[[], Result], *, repeatable: bool = True) -> Result:
         """Call `read`. Shards that it misses because another machine replaced their dataset are not lost ones."""
-        for _ in range(_READINGS if repeatable else 1):
+        for _ in range(READINGS if repeatable else 1):
             try:
                 return read()
             except UnrecoverableError:
-                if not (
-                    changed := [each.name for each in [*self._entries.values()] if self.has_changed(each)]
-                ):
+                changed = [each.name for each in [*self._entries.values()] if self.has_changed(each)]
+                if not changed:
                     raise
         raise RefusedError(f'another machine changed "{changed[0]}" while it was being read. Try again.')

@@ -3,8 +3,17 @@
 from collections.abc import Mapping
 
 from xcipher.errors import StoreError
-from xcipher.repository.history import RELEASED, Entry
-from xcipher.repository.names import number_of, rank_of, released_manifest_key, shard_folder, version_folder
+from xcipher.repository.history import Entry
+from xcipher.repository.manifest import Manifest
+from xcipher.repository.names import (
+    attempt_of,
+    number_of,
+    rank_of,
+    released_manifest_key,
+    shard_folder,
+    version_folder,
+)
+from xcipher.repository.reading import RELEASED
 from xcipher.repository.segment import Stripe
 from xcipher.repository.servers import failures, successes
 from xcipher.repository.shards import Fault, Place, shard_key, shard_size
@@ -37,21 +46,30 @@ def listed_faults(snapshot: Snapshot, stock: Stock, place: Place, stripe: Stripe
 def receipt_file(entry: Entry) -> str | None:
     """The receipt for the owner's newest version, if a server has it."""
     receipts = (file for file in entry.files if file.endswith(".receipt") and file not in entry.invalid)
-    return next((f for f in receipts if number_of(f.partition(".")[0]) == entry.record.owned.number), None)
+    return next((f for f in receipts if number_of(attempt_of(f)) == entry.record.owned.number), None)
 
 
-def _useless_released(snapshot: Snapshot, entry: Entry, version: Version) -> tuple[list[int], bool]:
-    """The servers whose manifest of format 1 can go, and whether its shards can."""
-    head = version.manifest
-    if not head.rank.number or not (entry.released or any(head.inventory.supersedes)):
-        return [], False
-    copies = {i: copy for i, copy in successes(snapshot.released_copies(entry.dataset)).items() if copy}
-    valid = snapshot.history(entry.dataset, {0: ()}).released_manifests(copies.values(), entry.record)
-    # X-Cipher 0.1 on another machine cannot see format 2, and may have stored something under the same name.
-    spared = {each.sealed for each in valid if each.by_owner and each.rank > head.inventory.supersedes}
-    return [
-        index for index, copy in copies.items() if copy not in spared
-    ], RELEASED in entry.forged and not spared
+def _is_useless_shard(entry: Entry, head: Manifest, key: str) -> bool:
+    """Given that `head` does not refer to it."""
+    attempt = attempt_of(key)
+    if (rank := rank_of(attempt)) is None:
+        return False
+    if rank.number or attempt in entry.record.void:
+        return True
+    # The rest is of format 1, in which an evaluator can overwrite the manifest, and which 0.1 may be writing just now.
+    if head.is_released and not head.by_owner and not rank.revision:
+        return False
+    was_given_up = attempt in entry.record.unfinished and not head.is_released
+    was_forged = RELEASED in entry.forged and not head.is_released and not entry.stored_by_release(head)
+    return rank <= head.inventory.supersedes or was_given_up or was_forged
+
+
+def _is_useless_file(entry: Entry, version: Version, file: str) -> bool:
+    head, attempt = version.manifest, attempt_of(file)
+    if ".lock" in file and file not in entry.invalid:  # A higher one may be arriving.
+        return number_of(attempt) <= head.rank.number and file != f"{head.attempt}.lock"
+    in_use = (f"{head.attempt}.manifest", f"{head.attempt}.receipt", *version.files, receipt_file(entry))
+    return file not in in_use
 
 
 def sweep(
@@ -63,47 +81,34 @@ def sweep(
     the wrong server goes only once the dataset is known to be `whole`.
     """
     servers, head, vault = snapshot.servers, version.manifest, snapshot.servers.vault
-    shards, files = shard_folder(vault, entry.dataset), version_folder(vault, entry.dataset)
+    stripes = version.stripes()
     kept = [
-        {shard_key(vault, place, j, ref) for place, stripe in version.stripes() for ref in stripe.refs(j)}
+        {shard_key(vault, place, j, ref) for place, stripe in stripes for ref in stripe.refs(j)}
         for j in range(servers.n)
     ]
     kept_anywhere = set().union(*kept)
-    kept_files = {f"{head.attempt}.manifest", *version.files, receipt_file(entry)}
-    old_manifests, old_shards_too = _useless_released(snapshot, entry, version)
+    files = [file for file in sorted(entry.files) if _is_useless_file(entry, version, file)]
+    spared = {each.sealed for each in entry.stored_by_release(head)}
+    superseded = [] if head.is_released else [j for j, copy in entry.released.items() if copy not in spared]
 
-    def is_useless_shard(key: str) -> bool:
-        attempt = key.removeprefix(shards).partition(".")[0]
-        rank = rank_of(attempt)
-        if rank is None:
-            return False
-        is_ours = attempt in entry.record.void or (head.rank.number and attempt in entry.record.unfinished)
-        return bool(rank.number or rank <= head.inventory.supersedes or is_ours or old_shards_too)
-
-    def is_useless_file(file: str) -> bool:
-        number = number_of(file.partition(".")[0])
-        if (
-            ".lock" in file and file not in entry.invalid
-        ):  # A higher one may be arriving, and the head's is its own.
-            return number < head.rank.number or (
-                number == head.rank.number and file != f"{head.attempt}.lock"
-            )
-        # The head's own receipt may be arriving too.
-        return file not in kept_files and file != f"{head.attempt}.receipt"
+    def may_go(name: str) -> bool:
+        """What ranks higher and has no lock is left to `repair`, in case somebody has deleted that lock."""
+        return (
+            whole
+            or name in {*entry.forged, *entry.invalid}
+            or number_of(attempt_of(name)) <= head.rank.number
+        )
 
     def clear(column: int, store: Store) -> None:
         if isinstance(listed := stock[column], StoreError):
             raise listed
-        useless = [released_manifest_key(vault, entry.dataset)] * (column in old_manifests)
-        useless += [
-            files + file
-            for file, holders in entry.files.items()
-            if column in holders and is_useless_file(file)
-        ]
-        for key in [
-            *useless,
-            *filter(is_useless_shard, set(listed) - (kept[column] if whole else kept_anywhere)),
-        ]:
-            store.delete(key)
+        if column in superseded:
+            store.delete(released_manifest_key(vault, entry.dataset))
+        for file in files:
+            if column in entry.files[file] and may_go(file):
+                store.delete(version_folder(vault, entry.dataset) + file)
+        for key in sorted(set(listed) - (kept[column] if whole else kept_anywhere)):
+            if _is_useless_shard(entry, head, key) and may_go(key):
+                store.delete(key)
 
     return failures(servers.ask(clear, set(range(servers.n)) - snapshot.suspects))

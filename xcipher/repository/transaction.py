@@ -9,8 +9,9 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
-from xcipher.errors import RefusedError, StoreError, XCipherError
+from xcipher.errors import RefusedError, StoreError, UnrecoverableError, XCipherError
 from xcipher.framing import digest
 from xcipher.layout.codecs import Codec
 from xcipher.repository.history import Entry
@@ -18,7 +19,15 @@ from xcipher.repository.labels import roll_call
 from xcipher.repository.ledger import Record
 from xcipher.repository.locks import RECEIPT, Lock, Note, Standing, Watch, seal_note
 from xcipher.repository.manifest import Inventory, Meaning, seal_manifest
-from xcipher.repository.names import Rank, check_name, dataset_id, number_of, shard_folder, version_folder
+from xcipher.repository.names import (
+    Rank,
+    attempt_of,
+    check_name,
+    dataset_id,
+    number_of,
+    shard_folder,
+    version_folder,
+)
 from xcipher.repository.roster import newest_roster
 from xcipher.repository.segment import Array, Blob, SegmentRef, Stripe, seal_segment
 from xcipher.repository.servers import explain, failures, successes
@@ -42,45 +51,38 @@ class Transaction:
     """
 
     def __init__(self, snapshot: Snapshot, dataset: str, name: str, intent: str, tolerance: int) -> None:
-        self._snapshot, self._servers, self._intent, self._tolerance = (
-            snapshot,
-            snapshot.servers,
-            intent,
-            tolerance,
-        )
+        self._snapshot, self._servers = snapshot, snapshot.servers
+        self._intent, self._tolerance = intent, tolerance
         self._folder = version_folder(snapshot.servers.vault, dataset)
         self._files: dict[str, bytes] = {}
-        self._published = self._settled = False
+        self._published = self._unlocked = False
         self.dataset, self.name, self.attempt = dataset, name, ""
         self.errors: dict[int, StoreError] = {}
         self.leftovers: dict[int, StoreError] = {}
         self.tolerate(self._servers.down)
-        watch = Watch(
-            f'"{name}"', dead=set(self._record.unfinished)
-        )  # The folder's own lock shows that they ended.
+        # This folder's own attempts have ended, since a writer has the folder alone.
+        watch = Watch(f'"{name}"', dead=set(self._record.unfinished))
         self._lock = Lock.acquire(self._servers, snapshot.seal, dataset, watch, self._look, self._begin)
 
     @property
     def _record(self) -> Record:
         return self._snapshot.ledger.records.get(self.dataset) or Record(self.name)
 
-    def _note(self, record: Record) -> None:
-        self._snapshot.ledger.note(self.dataset, record)
-        if (
-            self._intent == REMOVAL or self._settled
-        ):  # The ledger may share the full disk that a removal frees.
-            self._snapshot.ledger.save_if_possible()
-        else:
-            self._snapshot.ledger.save()
+    def _note(self, **changes: Any) -> None:
+        self._snapshot.ledger.note(self.dataset, replace(self._record, **changes))
 
-    def _without(self, *attempts: str) -> dict[str, str]:
+    def _other_attempts(self) -> dict[str, str]:
         return {
-            attempt: intent for attempt, intent in self._record.unfinished.items() if attempt not in attempts
+            attempt: intent for attempt, intent in self._record.unfinished.items() if attempt != self.attempt
         }
 
     def _begin(self, attempt: str) -> None:
-        self._note(replace(self._record, unfinished=self._without(self.attempt) | {attempt: self._intent}))
-        self.attempt = attempt
+        self._note(unfinished=self._other_attempts() | {attempt: self._intent})
+        self.attempt, ledger = attempt, self._snapshot.ledger
+        if self._intent == REMOVAL:  # The ledger may share the full disk that a removal frees.
+            ledger.save_if_possible()
+        else:
+            ledger.save()
 
     def _look(self, mine: str) -> Standing:
         self.entry: Entry = self._snapshot.look(self.dataset, self.name, mine=mine)
@@ -106,10 +108,8 @@ class Transaction:
             self.tolerate(self._lock.errors)
         snapshot = self._snapshot
         # Whoever moves a server writes the roster and then looks for locks, so one of us sees the other.
-        if (
-            newest_roster(*roll_call(self._servers, patient=True), snapshot.seal, snapshot.roster)
-            != snapshot.roster
-        ):
+        newest = newest_roster(*roll_call(self._servers, patient=True), snapshot.seal, snapshot.roster)
+        if newest != snapshot.roster:
             raise RefusedError(
                 f'another machine has just moved a server. "{self.name}" was left as it was; try again.'
             )
@@ -124,10 +124,8 @@ class Transaction:
         return Stripe(codec.encoding, codec.length, codec.noise, refs, codec.seed.hex())
 
     def blob(self, arrays: Sequence[Array]) -> Blob:
-        data, file = (
-            seal_segment(self._snapshot.seal, tuple(arrays)),
-            f"{self.attempt}.{len(self._files)}.segment",
-        )
+        data = seal_segment(self._snapshot.seal, tuple(arrays))
+        file = f"{self.attempt}.{len(self._files)}.segment"
         self._files[file] = data
         return Blob(file, digest(data), len(data))
 
@@ -136,9 +134,7 @@ class Transaction:
 
     def claim(self, arrays: Sequence[Array]) -> None:
         """Remember that these results were computed beside the owner's key, from nothing but its own data."""
-        self._snapshot.ledger.note(
-            self.dataset, replace(self._record, own=(*self._record.own, *(a.fingerprint for a in arrays)))
-        )
+        self._note(own=(*self._record.own, *(array.fingerprint for array in arrays)))
 
     def commit(
         self,
@@ -190,21 +186,30 @@ class Transaction:
         for place, stripe in version.stripes():
             faults = listed_faults(self._snapshot, stock, place, stripe)
             lost = {j for j in faults if stripe.shards[j].attempt == self.attempt and j not in self.errors}
-            if (lost or len(faults) > TOLERATED_LOSSES) and self._is_overtaken():
-                raise RefusedError(
-                    f'another machine took "{self.name}" over, so this change was not made. Try again.'
-                )
-            self.tolerate(dict.fromkeys(lost, StoreError("it lost a shard that it had just been given")))
+            if lost:
+                self.expect_no_rival()
+                self.tolerate(dict.fromkeys(lost, StoreError("it lost a shard that it had just been given")))
             if len(faults) > TOLERATED_LOSSES:
                 raise beyond_repair(place, self._servers.n, faults)
         return stock
 
-    def _is_overtaken(self) -> bool:
-        return self._look(self.attempt).highest >= number_of(self.attempt)
+    def expect_no_rival(self) -> None:
+        """Raise if another attempt ranks as high as this one, or higher."""
+        if self._look(self.attempt).highest >= number_of(self.attempt):
+            raise self._overtaken()
+
+    def _overtaken(self) -> RefusedError:
+        outcome = "may not have been made" if self._published else "was not made"
+        return RefusedError(
+            f'another machine changed "{self.name}" at the same time, so this change {outcome}. '
+            "The dataset is whole; look at it, and try again."
+        )
 
     def _publish(self, sealed: bytes, stock: Stock) -> None:
+        file = f"{self.attempt}.manifest"
+
         def send(_: int, store: Store) -> None:
-            store.put(f"{self._folder}{self.attempt}.manifest", sealed)
+            store.put(self._folder + file, sealed)
 
         def make_room_and_send(index: int, store: Store) -> None:
             for key in successes(stock).get(index, ()):
@@ -213,67 +218,69 @@ class Transaction:
 
         self._published = True
         errors = failures(self._servers.ask(send))
-        if self._intent == REMOVAL:
-            # Until some server has the tombstone, no more are emptied than the dataset can spare.
-            for emptied, index in enumerate(sorted(set(errors) - set(self.errors))):
-                if len(errors) < self._servers.n or emptied + len(self.errors) < TOLERATED_LOSSES:
+        if self._intent == REMOVAL and (full := sorted(set(errors) - set(self.errors))):
+            self.expect_no_rival()
+            spare = TOLERATED_LOSSES - len(self.errors)
+            for emptied, index in enumerate(full):
+                # Until some server has the tombstone, no more are emptied than the dataset can spare.
+                if len(errors) < self._servers.n or emptied < spare:
                     del errors[index]
                     errors |= failures(self._servers.ask(make_room_and_send, [index]))
         self.tolerate(errors)
-        if (
-            self._is_overtaken()
-            or len(self.entry.files.get(f"{self.attempt}.manifest", ())) < self._servers.quorum
-        ):
-            raise RefusedError(
-                f'another machine changed "{self.name}" at the same time, so this change may not have been made. '
-                "The dataset is whole; look at it, and try again."
-            )
+        self.expect_no_rival()
+        if len(self.entry.files.get(file, ())) < self._servers.quorum:
+            raise self._overtaken()
+
+    def _send_receipt(self) -> None:
+        receipt = seal_note(self._snapshot.seal, RECEIPT, Note(self.dataset, self.attempt))
+        key = f"{self._folder}{self.attempt}.receipt"
+        self.leftovers = failures(self._servers.ask(lambda _, store: store.put(key, receipt)))
+        if len(self.leftovers) > TOLERATED_LOSSES:
+            self.tolerate(self.leftovers)
 
     def _settle(self, version: Version, stock: Stock) -> None:
-        snapshot, manifest = self._snapshot, version.manifest
-        record = replace(self._record, seen=manifest.rank, deleted=manifest.inventory.deleted)
+        manifest = version.manifest
         if manifest.by_owner:
-            receipt = seal_note(snapshot.seal, RECEIPT, Note(self.dataset, self.attempt))
-            self.leftovers = failures(
-                self._servers.ask(lambda _, s: s.put(f"{self._folder}{self.attempt}.receipt", receipt))
-            )
-            if len(self.leftovers) > TOLERATED_LOSSES:
-                self.tolerate(self.leftovers)
-            record = replace(record, owned=manifest.rank, pin=None)
-        self._settled = True
-        self._note(record)
-        self.leftovers |= sweep(snapshot, replace(self.entry, record=record), version, stock, whole=False)
+            self._send_receipt()
+            self._note(owned=manifest.rank, pin=None)
+        self._note(seen=manifest.rank, deleted=manifest.inventory.deleted)
+        record = self._record
+        self.leftovers |= sweep(
+            self._snapshot, replace(self.entry, record=record), version, stock, whole=False
+        )
         self.leftovers |= self._lock.release()
+        self._unlocked = True
         # An attempt that took effect unannounced is remembered until its command is run again.
-        kept = {
-            a: i
-            for a, i in record.unfinished.items()
-            if a in manifest.inventory.ancestors and i != self._intent
+        unfinished = {
+            attempt: intent
+            for attempt, intent in record.unfinished.items()
+            if attempt in manifest.inventory.ancestors and intent != self._intent
         }
-        if (self.errors or self.leftovers) and self._intent == REMOVAL:
-            kept[self.attempt] = REMOVAL
+        if self._intent == REMOVAL and (self.errors or self.leftovers):
+            unfinished[self.attempt] = REMOVAL
         held = {array.fingerprint for array, _ in version.arrays()} if record.own else set()
-        self._note(replace(record, unfinished=kept, own=tuple(each for each in record.own if each in held)))
+        self._note(unfinished=unfinished, own=tuple(each for each in record.own if each in held))
 
-    def close(self) -> None:
-        """End an attempt that did not get through `commit`."""
-        if self._published:
-            return (
-                None if self._settled and self.attempt not in self._record.unfinished else self._lock.expire()
-            )
+    def _clear(self) -> dict[int, StoreError]:
+        """Delete all that this attempt wrote, but for its lock."""
 
         def clear(_: int, store: Store) -> None:
             for folder in (shard_folder(self._servers.vault, self.dataset), self._folder):
                 for key in store.list(folder):
-                    if key.startswith(f"{folder}{self.attempt}.") and not key.endswith(".lock"):
+                    if attempt_of(key) == self.attempt and not key.endswith(".lock"):
                         store.delete(key)
 
-        # The lock goes last, and only if all else has gone: it is what tells `repair` to clear up.
-        if failures(self._servers.ask(clear, set(range(self._servers.n)) - set(self._servers.down))):
+        return failures(self._servers.ask(clear, set(range(self._servers.n)) - set(self._servers.down)))
+
+    def close(self) -> None:
+        """End an attempt that did not get through `commit`. A lock that stays tells `repair` to clear up."""
+        self._lock.stop_renewing()  # First, since a second Ctrl-C may cut the rest short.
+        if self._unlocked:
+            return
+        if self._published or self._clear():
             self._lock.expire()
         elif not self._lock.release():
-            self._note(replace(self._record, unfinished=self._without(self.attempt)))
-        return None
+            self._note(unfinished=self._other_attempts())
 
 
 @contextmanager
@@ -290,6 +297,9 @@ def transaction(
     try:
         change.open()
         yield change
+    except UnrecoverableError:
+        change.expect_no_rival()  # One that broke the lock has deleted what this attempt reads.
+        raise
     finally:
         with suppress(OSError, XCipherError):
             change.close()

@@ -33,6 +33,10 @@ class PendingError(StoreError):
     """A server has moved to an address that the owner has not accepted."""
 
 
+def pending_in(servers: Servers) -> dict[int, StoreError]:
+    return {index: error for index, error in servers.down.items() if isinstance(error, PendingError)}
+
+
 @contextmanager
 def evaluator_files() -> Iterator[None]:
     try:
@@ -94,9 +98,10 @@ class VaultFolder:
 
     def remember(self, addresses: Sequence[str], roster: Roster | None) -> None:
         """Save where the servers are, in every role's folder."""
-        config = replace(self.config(), servers=self.spelling(addresses))
-        for folder in self._folders():
-            if Config.load(folder) != config:
+        copies = self._configs()
+        config = replace(copies[-1], servers=self.spelling(addresses))
+        for folder, copy in zip(self._folders(), copies, strict=True):
+            if copy != config:
                 config.save(folder)
             path = folder / ROSTER_FILE
             if roster and not (path.exists() and path.read_bytes() == roster.sealed):
@@ -108,41 +113,39 @@ class VaultFolder:
         servers.reordered = list(servers.addresses) != listed
         return servers, labels
 
+    def _objection(self, address: str, *, signed: bool, accept: bool) -> str:
+        """Why this role does not follow a move to that address unasked, if so."""
+        if not address:
+            return "it has moved. Ask the owner for a new auditor/ folder"
+        is_plain = "://" in address or Path(address).is_absolute() or _INSIDE.fullmatch(address)
+        if accept or OWNER not in self.roles or (signed and is_plain and not uses_own_credentials(address)):
+            return ""
+        why = "which would use this machine's credentials" if signed else "by a move that nobody signed"
+        return f"it has moved to {describe(address)}, {why}. To agree, run `xcipher repair --accept-servers`"
+
     def _move(
         self, route: _Route, servers: Servers, moves: dict[int, str], *, signed: bool, accept: bool
     ) -> None:
         saved = list(self.spelling(servers.addresses))
-        route.pending = {
-            i: error
-            for i, error in servers.down.items()
-            if isinstance(error, PendingError) and i not in moves
-        }
+        route.pending = {i: error for i, error in pending_in(servers).items() if i not in moves}
         for index, address in moves.items():
-            if address in saved and index not in route.pending:
+            if address in saved:
                 continue
-            is_plain = "://" in address or Path(address).is_absolute() or _INSIDE.fullmatch(address)
-            if not address:
-                route.pending[index] = PendingError("it has moved. Ask the owner for a new auditor/ folder")
-            elif (
-                OWNER in self.roles
-                and not accept
-                and not (signed and is_plain and not uses_own_credentials(address))
-            ):
-                why = (
-                    "which would use this machine's credentials" if signed else "by a move that nobody signed"
-                )
-                route.pending[index] = PendingError(
-                    f"it has moved to {describe(address)}, {why}. To agree, run `xcipher repair --accept-servers`"
-                )
-                log.warning(f"server {index} is not used: {route.pending[index].message}")
+            if objection := self._objection(address, signed=signed, accept=accept):
+                log.warning(f"server {index} is not used: {objection}")
+                route.pending[index] = PendingError(objection)
             else:
                 log.warning(f"server {index} has moved from {describe(saved[index])} to {describe(address)}")
                 saved[index] = address
         route.config = replace(route.config, servers=tuple(saved))
 
-    def _follow(self, seal: Seal, *, patient: bool, accept: bool) -> tuple[Servers, _Route, bool]:
-        """The servers after every signed move, and whether there was one."""
+    def _follow(self, seal: Seal, *, patient: bool, accept: bool, tidy: bool) -> tuple[Servers, _Route, bool]:
+        """The servers after every signed move, and whether to save that. To `tidy` is to save any difference."""
         *others, config = self._configs()
+        if seal.vault != config.id:
+            raise WrongKeyError(
+                f"wrong key: {self.path} now holds another vault than the one that was opened."
+            )
         *offered, known = (self._roster(folder, seal, len(config.servers)) for folder in self._folders())
         route = _Route(config, known)
         servers, labels = self._call(route, patient)
@@ -155,10 +158,17 @@ class VaultFolder:
             for each in offered:
                 newest = each if each and each.is_after(newest) else newest
             if newest is None or newest == route.roster:
-                return servers, route, route != _Route(config, known)
+                break
             moves, route.roster = newest.moves_since(route.roster), newest
             self._move(route, servers, moves, signed=True, accept=accept)
             servers, labels = self._call(route, patient)
+        has_moved = route != _Route(config, known)
+        is_untidy = (
+            servers.reordered
+            or any(each != config for each in others)
+            or any(each != known for each in offered)
+        )
+        return servers, route, has_moved or (is_untidy and tidy)
 
     def _prepare_writing(self, servers: Servers, route: _Route, purpose: Purpose) -> None:
         for half_written in [part for folder in self._folders() for part in folder.glob("*.part")]:
@@ -181,13 +191,11 @@ class VaultFolder:
         """With `accept`, follow also the moves that need the owner's consent."""
         writes = purpose in ("write", "repair")
         with locked(self.path, exclusive=writes), noise_explained():
-            if seal.vault != self.config().id:
-                raise WrongKeyError(
-                    f"wrong key: {self.path} now holds another vault than the one that was opened."
-                )
             ledger = Ledger(self._folders())
-            servers, route, has_moved = self._follow(seal, patient=purpose != "read", accept=accept)
-            if (writes or has_moved) and not route.pending:
+            servers, route, is_outdated = self._follow(
+                seal, patient=purpose != "read", accept=accept, tidy=writes
+            )
+            if is_outdated and not route.pending:
                 with suppress(
                     OSError
                 ):  # A folder that is read-only or full follows the servers again next time.

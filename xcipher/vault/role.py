@@ -12,7 +12,7 @@ from xcipher.repository.moves import move_servers
 from xcipher.repository.report import Report
 from xcipher.vault.datasets import Dataset, Summary
 from xcipher.vault.engine import ArrayT, Engine, EvaluatorEngine, ScalarT
-from xcipher.vault.folder import PendingError
+from xcipher.vault.folder import pending_in
 
 PathLike = str | os.PathLike[str]
 
@@ -89,14 +89,9 @@ class Role(Generic[ScalarT, ArrayT]):
         with self.engine.snapshot("repair", accept=accept_servers) as snapshot:
             if replace:
                 retired = snapshot.servers
-                if waiting := [
-                    i
-                    for i, error in retired.down.items()
-                    if isinstance(error, PendingError) and i not in replace
-                ]:
-                    raise RefusedError(
-                        f"server {waiting[0]} comes first: {retired.down[waiting[0]].message}."
-                    )
+                for index, error in pending_in(retired).items():
+                    if index not in replace:
+                        raise RefusedError(f"server {index} comes first: {error.message}.")
                 stores = {index: os.fspath(store) for index, store in replace.items()}
                 snapshot = move_servers(snapshot, folder.spelling(retired.addresses), stores)
                 folder.remember(snapshot.servers.addresses, snapshot.roster)
