@@ -147,9 +147,8 @@ def test_names_that_differ_only_in_case_are_never_confused(table):
         ask("FROM t, T", table, twins)
 
 
-def test_a_column_that_planning_missed_is_an_error_and_not_a_null(table, monkeypatch):
+def test_a_mistaken_pushdown_fails_and_gives_no_answer(table, monkeypatch):
     found = planning.scans
     monkeypatch.setattr(planning, "scans", lambda *given: {base: set() for base in found(*given)})
-    for query in ["SELECT count(*) FROM t WHERE x > 1", "SELECT k, x FROM t"]:
-        with pytest.raises(InputError, match="did not expect"):
-            ask(query, table)
+    with pytest.raises(InputError, match="did not expect"):
+        ask("SELECT count(*) FROM t WHERE x > 1", table)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from xcipher.cli import changes, compute, demo, health, pir, psi, serve, storage
+from xcipher.cli import changes, compute, demo, health, pir, psi, serve, sql, storage
 from xcipher.cli.command import Command
 from xcipher.cli.options import VAULT_VARIABLE, VaultPath
 from xcipher.cli.terminal import say, show_notices
@@ -39,6 +39,7 @@ _PANELS = {
     "Changes": (changes.append, changes.update, changes.delete, changes.compact, changes.drop),
     "Health": (health.status, health.check, health.repair, health.rollback, health.auditor, health.audit),
     "Computation": (
+        sql.sql,
         *(compute.sum_, compute.mean, compute.var, compute.dot, compute.cov),
         *(compute.derive, compute.matmul, compute.reveal),
     ),

@@ -1,7 +1,8 @@
 """Stored tables as DuckDB sees them: as rows, or as groups. Planning uses empty stand-ins, and running real values.
 
-A column that a plan does not need is still there when it runs, so that every name means what it meant. But reading it
-is an error: a mistake in planning can only fail, and never give a wrong answer.
+A column that a plan does not need is still there when it runs, so that every name means what it meant. In a table's
+groups, reading it is an error, so a mistaken pushdown fails. Among fetched rows it is NULL, since DuckDB carries unused
+columns along in some joins.
 """
 
 from collections.abc import Iterable, Sequence
@@ -71,9 +72,8 @@ class Table:
             f"{c.typed(f'c{n}', values.column(n))} AS {identifier(c.name)}" for n, c in enumerate(fetched)
         )
         box.load(self.base, values, ", ".join(typed))
-        listed = (
-            (c.name, identifier(c.name) if c in fetched else _unreadable(c)) for c in self.columns.values()
-        )
+        held = {c: identifier(c.name) for c in fetched}
+        listed = ((c.name, held.get(c, f"CAST(NULL AS {c.type})")) for c in self.columns.values())
         _create_view(box, self.name, listed, identifier(self.base))
 
     def load_nothing(self, box: Sandbox) -> None:
