@@ -16,8 +16,8 @@ from xcipher.he import (
     NoiseError,
     Parameters,
     backend_name,
+    cells,
     regenerate_evaluation_keys,
-    residues,
     wire,
 )
 from xcipher.he.backend import open_backend
@@ -206,12 +206,11 @@ def test_neither_role_can_be_pickled(he):
             pickle.dumps(role)
 
 
-@pytest.mark.parametrize("kernel", [residues.numba_kernel, residues.numpy_kernel])
-def test_sums_of_residues_equal_the_back_ends_bytes(he, kernel):
+def test_sums_of_residues_equal_the_back_ends_bytes(he):
     e = he[0]
     a, b, c = (e.encrypt(X) for _ in range(3))
     ra, rb, rc = (wire.to_residues(e.dump(each)).copy() for each in (a, b, c))
-    total = residues.signed_sum(kernel, PARAMETERS, np.empty_like(ra), [ra, rb, rb], [rc, rb, rc])
+    cells.word_sum(PARAMETERS, total := np.empty_like(ra), [ra, rb, rb], [rc, rb, rc])
     assert wire.from_residues(PARAMETERS, total) == e.dump(e.subtract(e.add(a, b), e.add(c, c)))
 
 

@@ -53,6 +53,7 @@ def triple(monkeypatch):
 
     def run(*folders):
         monkeypatch.setattr(jit, "_loaded", {})
+        monkeypatch.setattr(jit, "_addresses", {})
         monkeypatch.setattr(jit, "_folders", lambda: folders)
         assert ring_over((12289,), 2048).scale(np.array([[5, 5000]], np.uint64), 3).tolist() == [[15, 2711]]
 

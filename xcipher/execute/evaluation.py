@@ -28,6 +28,7 @@ MAX_REPLY_BYTES = 128 << 20
 MAX_MEMORY_BYTES = 1 << 30
 MAX_WORK = 1 << 42
 """In products of two residues: about an hour on one core."""
+_MAX_WEIGHT = 1 << 62
 
 ReadCells = Callable[[int, int, range], tuple[NumberCodec, Held]]
 """Gives some rows of an input's shard, by the numbers of the input and of the stripe."""
@@ -50,70 +51,69 @@ class Work:
         """How many data cells the server has in each stripe."""
         return [len(range(self.column, layout.count_blocks(length), layout.n)) for length in self.lengths]
 
+    def _live(self) -> list[tuple[Terms, int]]:
+        """A total without terms is zero, and takes no part in a reply."""
+        return [(terms, room) for terms, room in self.totals if terms]
+
     def spans(self, layout: Layout) -> Iterator[tuple[int, range]]:
         """Each partial sum of the reply in turn: its total, and the rows that it covers."""
         count = sum(self.rows(layout))
         for number, (terms, room) in enumerate(self.totals):
-            yield from (
-                (number, range(start, min(count, start + room))) for start in range(0, count, room) if terms
-            )
+            for start in range(0, count if terms else 0, room):
+                yield number, range(start, min(count, start + room))
 
     def _polynomials(self, layout: Layout, terms: Terms) -> int:
+        """How many one partial sum has, with its proof."""
         return math.prod(total_shape(layout.parameters, terms, self.prove)[:2])
 
     def tags_shape(self, layout: Layout) -> tuple[int, ...]:
         return sum(self.rows(layout)) if self.prove else 0, self.inputs, 2, *tag_shape(layout.parameters)
 
     def reply_size(self, layout: Layout) -> int:
-        count = sum(self.rows(layout))
+        count, tags = sum(self.rows(layout)), 8 * math.prod(self.tags_shape(layout))
         polynomials = sum(
-            -(-count // room) * self._polynomials(layout, terms) for terms, room in self.totals if terms
+            -(-count // room) * self._polynomials(layout, terms) for terms, room in self._live()
         )
-        return (
-            len(REPLY.prefix)
-            + 8 * math.prod(self.tags_shape(layout))
-            + polynomials * cells.packed_size(layout.parameters)
-        )
+        return len(REPLY.prefix) + tags + polynomials * cells.packed_size(layout.parameters)
 
     def cost(self, layout: Layout) -> int:
         """About how many products of two residues it takes."""
-        parameters, highest = (
-            layout.parameters,
-            max((degree(terms) for terms, _ in self.totals if terms), default=1),
-        )
+        passes = max((degree(terms) for terms, _ in self._live()), default=1) if self.prove else 1
         products = sum(len(monomial) ** 2 + 1 for terms, _ in self.totals for _, monomial in terms)
-        per_row = (products + self.inputs * 2 * parameters.slots.bit_length()) * (
-            highest if self.prove else 1
-        )
-        return sum(self.rows(layout)) * per_row * parameters.residues
+        transforms = self.inputs * 2 * layout.parameters.slots.bit_length()
+        return sum(self.rows(layout)) * passes * (products + transforms) * layout.parameters.residues
+
+    def _memory(self, layout: Layout) -> int:
+        """About how many bytes it holds besides the reply: a shard and a row of each input, and the running sums."""
+        sums = sum(self._polynomials(layout, terms) for terms, _ in self._live())
+        polynomial_bytes = 8 * layout.parameters.levels * layout.parameters.slots
+        return polynomial_bytes * (self.inputs * (layout.n + 2 * MAX_DEGREE) + sums)
 
     def check(self, layout: Layout) -> None:
-        """Raise, before any work, unless it is within a server's limits."""
+        """Raise, before any work, unless it is well formed and within a server's limits."""
         terms = [term for polynomial, _ in self.totals for term in polynomial]
-        if not (
-            0 < self.inputs <= MAX_INPUTS
-            and len(self.lengths) <= MAX_STRIPES
-            and len(self.totals) <= MAX_POLYNOMIALS
-            and len(terms) <= MAX_MONOMIALS
-            and all(0 < length <= layout.capacity for length in self.lengths)
-            and all(room > 0 for _, room in self.totals)
-            and all(
-                0 < abs(weight) < 1 << 62 and 0 < len(monomial) <= MAX_DEGREE for weight, monomial in terms
-            )
-            and all(index in range(self.inputs) for _, monomial in terms for index in monomial)
-        ):
-            raise InputError("the request is malformed, or has too many inputs, stripes, terms or factors")
-        held = self.inputs * (layout.n + 2 * MAX_DEGREE) + sum(
-            self._polynomials(layout, t) for t, _ in self.totals if t
+        _within("inputs", self.inputs, MAX_INPUTS)
+        _within("stripes", len(self.lengths), MAX_STRIPES)
+        _within("totals", len(self.totals), MAX_POLYNOMIALS)
+        _within("terms", len(terms), MAX_MONOMIALS)
+        _within("factors in a term", max((len(monomial) for _, monomial in terms), default=0), MAX_DEGREE)
+        share_exists = self.column in range(layout.n) and self.inputs > 0
+        stripes_exist = all(0 < length <= layout.capacity for length in self.lengths)
+        sums_advance = all(room > 0 for _, room in self.totals)
+        weights_fit = all(0 < abs(weight) < _MAX_WEIGHT for weight, _ in terms)
+        inputs_exist = all(
+            factors and 0 <= min(factors) <= max(factors) < self.inputs for _, factors in terms
         )
-        if (
-            self.reply_size(layout) > MAX_REPLY_BYTES
-            or 4 * layout.parameters.residues * held > MAX_MEMORY_BYTES
-            or self.cost(layout) > MAX_WORK
-        ):
-            raise InputError(
-                "the request would take more time or memory, or a longer reply, than a server allows"
-            )
+        if not (share_exists and stripes_exist and sums_advance and weights_fit and inputs_exist):
+            raise InputError("the request is malformed")
+        _within("bytes of reply", self.reply_size(layout), MAX_REPLY_BYTES)
+        _within("bytes of memory", self._memory(layout), MAX_MEMORY_BYTES)
+        _within("multiplications", self.cost(layout), MAX_WORK)
+
+
+def _within(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise InputError(f"the request needs {count:,} {what}, and a server allows {limit:,}")
 
 
 @dataclass(frozen=True)
@@ -143,10 +143,8 @@ class Reply:
         if len(data) != work.reply_size(layout) or not data.startswith(REPLY.prefix):
             raise IntegrityError("the reply is not one to this request.")
         parameters, start = layout.parameters, len(REPLY.prefix) + 8 * math.prod(work.tags_shape(layout))
-        tags, sums = (
-            np.frombuffer(data[len(REPLY.prefix) : start], "<u8").reshape(work.tags_shape(layout)),
-            [],
-        )
+        tags = np.frombuffer(data[len(REPLY.prefix) : start], "<u8").reshape(work.tags_shape(layout))
+        sums = []
         for number, _ in work.spans(layout):
             shape = total_shape(parameters, work.totals[number][0], work.prove)
             size = shape[0] * shape[1] * cells.packed_size(parameters)
@@ -159,21 +157,17 @@ def evaluate(
     work: Work, layout: Layout, read: ReadCells, progress: Callable[[int, int], None] = lambda *_: None
 ) -> Reply:
     live = [(terms, room) for terms, room in work.totals if terms]
-    running, counts = (
-        RunningTotals(layout.parameters, [terms for terms, _ in live], work.prove),
-        work.rows(layout),
-    )
+    running = RunningTotals(layout.parameters, [terms for terms, _ in live], work.prove)
+    counts = work.rows(layout)
     sums: list[list[Polys]] = [[] for _ in live]
     tags, done, every = np.zeros(work.tags_shape(layout), np.uint64), 0, sum(counts)
     for stripe, count in enumerate(counts):
         inputs = [read(number, stripe, range(count)) for number in range(work.inputs)] if count else []
         for row in range(count):
-            running.add(
-                [codec.polynomials(Cell(row, work.column), held.cells[row]) for codec, held in inputs]
-            )
+            cell = Cell(row, work.column)
+            running.add([codec.polynomials(cell, held.cells[row]) for codec, held in inputs])
             if work.prove:
-                position = sum(map(inputs[0][0].count_cells, range(work.column))) + row
-                tags[done] = [held.tags[position, OWNERS_TAGS] for _, held in inputs]
+                tags[done] = [held.tags[codec.grid.position(cell), OWNERS_TAGS] for codec, held in inputs]
             done += 1
             for number, (_, room) in enumerate(live):
                 if done % room == 0 or done == every:

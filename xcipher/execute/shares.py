@@ -8,7 +8,6 @@ from functools import partial
 
 from xcipher.errors import InputError, IntegrityError, StoreError
 from xcipher.execute.evaluation import (
-    MAX_REPLY_BYTES,
     MAX_STRIPES,
     REQUEST,
     SERVICE,
@@ -20,6 +19,7 @@ from xcipher.execute.evaluation import (
 from xcipher.execute.pieces import number_codec
 from xcipher.execute.pool import Progress
 from xcipher.he import Decryptor, Slots
+from xcipher.he.cells import packed_size
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
 from xcipher.layout.codecs import NumberCodec
@@ -27,14 +27,14 @@ from xcipher.query.bind import Versions
 from xcipher.query.polynomials import Circuit
 from xcipher.repository.requests import MAX_SHARDS, Setting, pack_message
 from xcipher.repository.segment import Stripe
-from xcipher.repository.shards import Held, Place, shard_key, shard_size
+from xcipher.repository.shards import Held, Place, shard_name
 from xcipher.repository.site import Run, Site
 from xcipher.stores import UnsupportedError, serving
 from xcipher.stores.contract import Store
 from xcipher.xcode import Cell
 
 _STRIPES_PER_TASK = 8
-_ALWAYS_WORTHWHILE_BYTES = 8 << 20
+_ALWAYS_WORTHWHILE_BYTES, _LONG_REPLY_BYTES = 8 << 20, 16 << 20
 _PATIENCE_SECONDS, _SLOWEST_PRODUCTS_PER_SECOND, _SLOWEST_BYTES_PER_SECOND = 30, 2e7, 1e5
 log = logging.getLogger("xcipher")
 
@@ -45,6 +45,11 @@ class Share:
 
     work: Work
     stripes: tuple[Sequence[tuple[Place, Stripe]], ...]
+
+    @property
+    def first_stripe(self) -> int:
+        place, _ = self.stripes[0][0]
+        return place.index
 
     def part(self, start: int, stop: int) -> "Share":
         return Share(
@@ -65,20 +70,28 @@ def shares_of(
     if not circuit.inputs or not length:
         return []
     stripes = tuple(versions[array.dataset].stripes_of(array.array) for array in circuit.inputs)
-    totals, lengths = (
-        tuple((each.terms, each.room) for each in circuit.polynomials),
-        tuple(layout.stripe_lengths(length)),
-    )
+    totals = tuple((each.terms, each.room) for each in circuit.polynomials)
+    lengths = tuple(layout.stripe_lengths(length))
     whole = [Share(Work(column, lengths, len(stripes), totals, prove), stripes) for column in range(layout.n)]
-    count = min(len(lengths), MAX_STRIPES, MAX_SHARDS // len(stripes))
-    while count > 1 and whole[0].part(0, count).work.reply_size(layout) > MAX_REPLY_BYTES // 8:
-        if whole[0].part(0, count // 2).work.reply_size(layout) > 0.9 * whole[0].part(
-            0, count
-        ).work.reply_size(layout):
-            break
-        count //= 2
+    count = _stripes_per_request(whole[0], layout)
     parts = [part for share in whole for part in share.split(count, layout)]
-    return sorted(parts, key=lambda share: share.stripes[0][0][0].index)
+    return sorted(parts, key=lambda share: share.first_stripe)
+
+
+def _stripes_per_request(share: Share, layout: Layout) -> int:
+    """As many as a request may name, and fewer only while that makes a long reply much shorter."""
+
+    def reply_size(stripes: int) -> int:
+        return share.part(0, stripes).work.reply_size(layout)
+
+    count = min(len(share.work.lengths), MAX_STRIPES, MAX_SHARDS // share.work.inputs)
+    while (
+        count > 1
+        and reply_size(count) > _LONG_REPLY_BYTES
+        and reply_size(count // 2) <= 0.9 * reply_size(count)
+    ):
+        count //= 2
+    return count
 
 
 def evaluate_here(site: Site, share: Share) -> Reply:
@@ -92,50 +105,38 @@ def evaluate_here(site: Site, share: Share) -> Reply:
 
 
 def runs_on_server(site: Site, share: Share) -> bool:
-    """Whether the server can compute, and that moves less than its cells would."""
+    """Whether the server can compute it, and that moves less than its cells would."""
     work, layout, servers = share.work, site.layout, site.servers
-    if (
-        work.column in servers.down
-        or not servers.prompt([work.column])
-        or not serving(servers.store(work.column))
-    ):
+    is_up = work.column not in servers.down and servers.prompt([work.column])
+    has_tags = all(stripe.seed for each in share.stripes for _, stripe in each)
+    if not (is_up and has_tags and serving(servers.store(work.column))):
         return False
     try:
         work.check(layout)
     except InputError:
         return False
-    stripes = [stripe for each in share.stripes for _, stripe in each]
-    fetched = (
-        sum(shard_size(stripe.codec(layout), work.column) for stripe in stripes) * (layout.n - 2) // layout.n
-    )
-    return all(stripe.seed for stripe in stripes) and work.reply_size(layout) <= max(
-        fetched, _ALWAYS_WORTHWHILE_BYTES
-    )
+    its_cells = sum(work.rows(layout)) * work.inputs * packed_size(layout.parameters)
+    return work.reply_size(layout) <= max(its_cells, _ALWAYS_WORTHWHILE_BYTES)
+
+
+def request_for(vault: str, layout: Layout, share: Share) -> EvaluationRequest:
+    column, shards = share.work.column, []
+    for stripes in share.stripes:
+        names = tuple(shard_name(place, column, stripe.shards[column]) for place, stripe in stripes)
+        shards.append((stripes[0][0].dataset, names))
+    return EvaluationRequest(Setting.of(vault, layout, column), share.work, tuple(shards))
 
 
 def _call_server(site: Site, share: Share, store: Store, progress: Callable[[int, int], None]) -> Reply:
-    work, layout, vault, server = share.work, site.layout, site.servers.vault, serving(store)
+    work, layout, server = share.work, site.layout, serving(store)
     assert server is not None
-    shards = tuple(
-        (
-            each[0][0].dataset,
-            tuple(
-                shard_key(vault, p, work.column, s.shards[work.column]).rpartition("/")[2] for p, s in each
-            ),
-        )
-        for each in share.stripes
-    )
-    request, size = (
-        EvaluationRequest(Setting.of(vault, layout, work.column), work, shards),
-        work.reply_size(layout),
-    )
-    within = (
-        _PATIENCE_SECONDS
-        + work.cost(layout) / _SLOWEST_PRODUCTS_PER_SECOND
-        + size / _SLOWEST_BYTES_PER_SECOND
+    request = pack_message(REQUEST, request_for(site.servers.vault, layout, share))
+    size = work.reply_size(layout)
+    computing, sending = work.cost(layout) / _SLOWEST_PRODUCTS_PER_SECOND, size / _SLOWEST_BYTES_PER_SECOND
+    data = server.call(
+        SERVICE, request, size, within=_PATIENCE_SECONDS + computing + sending, progress=progress
     )
     try:
-        data = server.call(SERVICE, pack_message(REQUEST, request), size, within=within, progress=progress)
         return Reply.from_bytes(data, work, layout)
     except IntegrityError as error:
         raise StoreError(error.message) from None
@@ -146,24 +147,24 @@ def from_servers(
 ) -> Iterator[tuple[Share, Reply | None]]:
     """Ask all servers at once. A share that its server did not give, or that was not accepted, comes with None."""
     queues = {j: [share for share in shares if share.work.column == j] for j in range(site.layout.n)}
-    every, failed = sum(len(share.work.lengths) for share in shares), set[int]()
-    done = dict.fromkeys(map(id, shares), 0)
+    stripes_done, stripes = dict.fromkeys(map(id, shares), 0), sum(len(each.work.lengths) for each in shares)
+    failed: set[int] = set()
 
-    def ask(column: int, store: Store) -> Reply | None:
-        def report(count: int, _: int) -> None:
-            done[id(share)] = min(count, len(share.work.lengths))
-            if progress:
-                progress("adding up on the servers", sum(done.values()), every)
+    def report(share: Share, done: int, _: int = 0) -> None:
+        stripes_done[id(share)] = min(done, len(share.work.lengths))
+        if progress:
+            progress("adding up on the servers", sum(stripes_done.values()), stripes)
 
+    def ask(column: int, store: Store) -> Reply:
         share = queues[column][0]
-        if not accept(share, reply := _call_server(site, share, store, report)):
+        if not accept(share, reply := _call_server(site, share, store, partial(report, share))):
             raise StoreError("its proof is false")
+        report(share, len(share.work.lengths))
         return reply
 
     while waiting := [column for column, queue in queues.items() if queue]:
-        answers = site.servers.ask(
-            ask, [j for j in waiting if j not in failed and runs_on_server(site, queues[j][0])]
-        )
+        able = [j for j in waiting if j not in failed and runs_on_server(site, queues[j][0])]
+        answers = site.servers.ask(ask, able)
         for column in waiting:
             if isinstance(answer := answers.get(column), StoreError):
                 failed.add(column)
@@ -181,9 +182,8 @@ def name_liar(column: int, cause: str) -> None:
 
 def from_cells(site: Site, run: Run, shares: Sequence[Share]) -> Iterator[tuple[Share, Reply]]:
     """Evaluate shares on the workers."""
-    with closing(
-        run("adding up", (partial(evaluate_here, site, s) for s in shares), len(shares), light=True)
-    ) as replies:
+    tasks = (partial(evaluate_here, site, share) for share in shares)
+    with closing(run("adding up", tasks, len(shares), light=True)) as replies:
         yield from zip(shares, replies, strict=True)
 
 
@@ -214,7 +214,5 @@ def decrypt_share(
 ) -> Iterator[tuple[int, Slots]]:
     """The slots of each partial sum, with the number of its polynomial."""
     for (number, span), total in zip(share.work.spans(layout), reply.sums, strict=True):
-        yield (
-            number,
-            owner.expect_within(owner.decrypt_polys(total[0]), len(span) * circuit.polynomials[number].bound),
-        )
+        bound = len(span) * circuit.polynomials[number].bound
+        yield number, owner.expect_within(owner.decrypt_polys(total[0]), bound)

@@ -87,6 +87,15 @@ def packed_sum(
     jit.run("packed_sum", out, addresses, len(added), len(terms), count, ring.moduli, ring.levels, ring.slots)
 
 
+def word_sum(parameters: Parameters, out: Polys, added: Sequence[Polys], subtracted: Sequence[Polys]) -> None:
+    """`packed_sum` for ciphertexts of one word a residue, in any shape."""
+    ring, shape = ring_of(parameters), (-1, parameters.levels, parameters.slots)
+    out[:] = added[0]
+    for sign, terms in ((1, added[1:]), (-1, subtracted)):
+        for term in terms:
+            ring.add_scaled(out.reshape(shape), term.reshape(shape), sign)
+
+
 def _count(ring: Ring, packed: Packed) -> int:
     if packed.dtype != np.uint8:
         raise ValueError(f"packed polynomials are uint8; got {packed.dtype}")
@@ -108,9 +117,8 @@ def _expanded(ring: Ring, seed: bytes, before: int) -> Polys:
         raise ValueError(f"a seed has {SEED_SIZE} bytes; got {len(seed)}")
     stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(_AES_BLOCK))).encryptor()
     size = 8 * ring.levels * ring.slots
-    buffer = jit.empty(((before + 1) * size + _AES_BLOCK) // 8).view(
-        np.uint8
-    )  # `update_into` wants a spare block.
+    # `update_into` wants a spare block.
+    buffer = jit.empty(((before + 1) * size + _AES_BLOCK) // 8).view(np.uint8)
     stream.update_into(_zeros(size), buffer[before * size :].data)
     polys = buffer[:-_AES_BLOCK].view(np.uint64).reshape(-1, ring.levels, ring.slots)
     for row, q in zip(polys[-1], ring.primes, strict=True):

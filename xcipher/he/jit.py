@@ -25,16 +25,23 @@ _LINE_WORDS = 8
 _C_LIBRARY = {"memcpy", "memmove", "memset"}
 
 _loading = threading.Lock()
+_addresses: dict[str, int] = {}
 _loaded: dict[str, Callable[..., None]] = {}
 _owners: list[object] = []  # Machine code is freed with the object that holds it.
+
+
+def load(name: str) -> int:
+    """Make a loop ready, which compiles it on its first use in an installation. Returns its address."""
+    with _loading:
+        if name not in _addresses:
+            _addresses[name] = _locate(name)
+        return _addresses[name]
 
 
 def run(name: str, *arguments: NDArray[Any] | int) -> None:
     """Call the loop of that name. It sees only where each array starts, so the caller checks their sizes."""
     if name not in _loaded:
-        with _loading:
-            if name not in _loaded:
-                _loaded[name] = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arguments))(_locate(name))
+        _loaded[name] = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arguments))(load(name))
     _loaded[name](*[address(each) if isinstance(each, np.ndarray) else each for each in arguments])
 
 

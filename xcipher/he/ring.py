@@ -1,7 +1,7 @@
 """Polynomials modulo X^N + 1 and a list of primes, as arrays of residues. The safe face of `loops`."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from itertools import count
 
 import numpy as np
@@ -216,7 +216,7 @@ def bit_reversal(size: int) -> NDArray[np.intp]:
     return order
 
 
-@cache
+@lru_cache(maxsize=16)  # A server takes its parameters from requests.
 def ring_over(primes: tuple[int, ...], slots: int) -> Ring:
     """The one `Ring` over these primes, so that its tables are made once in a process."""
     return Ring(primes, slots)

@@ -6,7 +6,7 @@ points. Z is constant on each, so the digits follow by interpolation.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,7 +105,7 @@ class RunningTotals:
                 ring.add_product(sums[coset], product, row[others[-1]])
 
 
-@cache
+@lru_cache(maxsize=16)
 def _interpolation(ring: Ring, cosets: int) -> NDArray[np.object_]:
     """Entry [j, k, prime] is the coefficient of Z^j in the polynomial that is 1 on coset k and 0 on the others."""
     table = np.zeros((cosets, cosets, ring.levels), object)

@@ -11,7 +11,7 @@ from operator import or_
 import numpy as np
 
 from xcipher.he import Arithmetic, Ciphertext, Decryptor, Noise, Slots
-from xcipher.he.residues import numba_kernel, numpy_kernel, signed_sum
+from xcipher.he.cells import word_sum
 from xcipher.layout.base import Layout, OpenStripe, Shard
 from xcipher.layout.grid import Grid
 from xcipher.xcode import Cell
@@ -72,7 +72,7 @@ class CellLayout(Layout):
         length: int,
         noise: Noise,
     ) -> dict[int, Shard]:
-        return self.grid(length).rebuild(shards, wanted, partial(signed_sum, numba_kernel, self.parameters))
+        return self.grid(length).rebuild(shards, wanted, partial(word_sum, self.parameters))
 
     def noise_after_rebuild(self, noise: Noise) -> Noise:
         return noise
@@ -90,6 +90,4 @@ class CellLayout(Layout):
         if arithmetic.rehearsal:
             return [], noise
         data = [self.dump(arithmetic, block) for block in blocks]
-        return Grid(self.code, len(data)).encode(
-            data, partial(signed_sum, numpy_kernel, self.parameters)
-        ), noise
+        return Grid(self.code, len(data)).encode(data, partial(word_sum, self.parameters)), noise

@@ -11,6 +11,7 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from xcipher.he import Arithmetic, Decryptor, Noise, Polys, Slots, cells
+from xcipher.he.ring import ring_of
 from xcipher.he.tags import TagKey, byte_capacity, bytes_as_polynomial, tag_shape
 from xcipher.layout.base import Layout, OpenStripe, Shard
 from xcipher.layout.grid import Content, Grid
@@ -20,7 +21,7 @@ Encoding = Literal["words", "packed", "seeded", "sealed"]
 Tags = NDArray[np.uint64]
 """For each stored cell of a stripe: the owner's tags of its two polynomials, and the auditor's of the first."""
 
-OWNERS_TAGS, AUDITORS_TAG = slice(0, 2), 2
+OWNERS_TAGS, OWNERS_FIRST_TAG, AUDITORS_TAG = slice(0, 2), 0, 2
 _SMALLEST_CELL = 2048
 
 
@@ -97,9 +98,8 @@ class NumberCodec(Codec):
 
     def decrypt(self, owner: Decryptor, shards: Mapping[int, Shard]) -> Slots:
         data = self.data(shards)
-        return np.concatenate([owner.decrypt_polys(self._block(data, b)) for b in range(len(data))])[
-            : self.length
-        ]
+        blocks = [owner.decrypt_polys(self._block(data, block)) for block in range(len(data))]
+        return np.concatenate(blocks)[: self.length]
 
 
 class WordCodec(NumberCodec):
@@ -133,7 +133,8 @@ class WordCodec(NumberCodec):
     def rebuild(
         self, shards: Mapping[int, Shard], wanted: Collection[int], arithmetic: Arithmetic | None = None
     ) -> dict[int, Shard]:
-        arithmetic = arithmetic or Arithmetic(self.layout.parameters, lambda _: None)
+        assert arithmetic or self.exact_repair
+        arithmetic = arithmetic or Arithmetic(self.layout.parameters, keys=None)
         rebuilt = self.layout.rebuild(arithmetic, self._all_words(shards), wanted, self.length, self.noise)
         return {column: self.from_words(shard) for column, shard in rebuilt.items()}
 
@@ -180,9 +181,7 @@ class SeededCodec(NumberCodec):
         first, *others = map(self._seed_of, self.grid.column(cell.column)[cell])
         both = cells.unpack_seeded(parameters, content, first)
         for seed in others:  # Only a parity cell has any.
-            both[1] = (both[1] + cells.expand(parameters, seed)) % np.array(
-                parameters.primes[:-1], np.uint64
-            )[:, None]
+            both[1] = ring_of(parameters).add(both[1], cells.expand(parameters, seed))
         return both
 
     def encrypt(
@@ -192,7 +191,8 @@ class SeededCodec(NumberCodec):
         blocks = [owner.encrypt_seeded(v, self._seed_of(b)) for b, v in enumerate(self.layout.split(values))]
         shards = self.grid.encode([cells.pack(parameters, block[:1]) for block in blocks], self.add)
         tags = np.zeros(self.tags_shape, np.uint64)
-        for tag, (cell, content) in zip(tags, self.grid.cells(dict(enumerate(shards))).items(), strict=True):
+        for cell, content in self.grid.cells(dict(enumerate(shards))).items():
+            tag = tags[self.grid.position(cell)]
             is_data = cell.row < n - 2
             polynomials = blocks[cell.row * n + cell.column] if is_data else cells.unpack(parameters, content)
             tag[: len(polynomials)] = owners_key.tag(self.cell_id(cell), polynomials)
@@ -228,11 +228,13 @@ class SealedCodec(Codec):
         padded = np.frombuffer(data.ljust(self.grid.blocks * self.cell_size, b"\0"), np.uint8)
         shards = self.grid.encode(list(padded.reshape(-1, self.cell_size)), self.add)
         tags = np.zeros(self.tags_shape, np.uint64)
-        for tag, (cell, content) in zip(tags, self.grid.cells(dict(enumerate(shards))).items(), strict=False):
-            polynomial = bytes_as_polynomial(self.layout.parameters, content)
-            tag[0], tag[AUDITORS_TAG] = (
-                k.tag(self.cell_id(cell), polynomial)[0] for k in (owners_key, auditors_key)
+        for cell, content in self.grid.cells(dict(enumerate(shards))).items() if self.seed else ():
+            tag, polynomial = (
+                tags[self.grid.position(cell)],
+                bytes_as_polynomial(self.layout.parameters, content),
             )
+            tag[OWNERS_FIRST_TAG] = owners_key.tag(self.cell_id(cell), polynomial)[0]
+            tag[AUDITORS_TAG] = auditors_key.tag(self.cell_id(cell), polynomial)[0]
         return shards, tags
 
     def decode(self, shards: Mapping[int, Shard]) -> bytes:

@@ -23,6 +23,12 @@ def _columns(code: XCode, blocks: int) -> tuple[dict[Cell, list[int]], ...]:
     return tuple({cell: sums[cell] for cell in sorted(sums) if cell.column == j} for j in range(code.n))
 
 
+@lru_cache(maxsize=64)
+def _positions(code: XCode, blocks: int) -> dict[Cell, int]:
+    stored = (cell for column in _columns(code, blocks) for cell in column)
+    return {cell: position for position, cell in enumerate(stored)}
+
+
 @dataclass(frozen=True)
 class Grid:
     """One stripe's n×n cells, filled row by row with `blocks` blocks. A cell that no block reaches is not stored."""
@@ -36,7 +42,11 @@ class Grid:
 
     def stored(self) -> list[Cell]:
         """Every stored cell, server by server."""
-        return [cell for column in range(self.code.n) for cell in self.column(column)]
+        return list(_positions(self.code, self.blocks))
+
+    def position(self, cell: Cell) -> int:
+        """A cell's place in `stored`, which is also that of its tags."""
+        return _positions(self.code, self.blocks)[cell]
 
     def cells(self, shards: Mapping[int, Shard]) -> dict[Cell, Content]:
         return {

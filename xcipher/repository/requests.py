@@ -33,6 +33,14 @@ def _is_prime(number: int) -> bool:
     return all(chain[0] == 1 or number - 1 in chain for chain in powers)
 
 
+def _are_possible(parameters: Parameters) -> bool:
+    slots, moduli = parameters.slots, (parameters.t, *parameters.primes)
+    if slots not in _SLOTS or not 2 <= len(parameters.primes) <= _MAX_PRIMES:
+        return False
+    have_transforms = all(1 < q < 1 << _MAX_PRIME_BITS and q % (2 * slots) == 1 for q in moduli)
+    return have_transforms and len(set(moduli)) == len(moduli) and all(map(_is_prime, moduli))
+
+
 @dataclass(frozen=True)
 class Setting:
     """Who is asked, about which vault: a server knows neither its column nor the parameters."""
@@ -48,18 +56,11 @@ class Setting:
 
     def layout(self) -> CellLayout:
         """Raises unless all is within the limits of a vault."""
-        p = self.parameters
-        if not (
-            re.fullmatch("[0-9a-f]{32}", self.vault)
-            and self.column in range(XCode(self.n).n)
-            and p.slots in _SLOTS
-            and 2 <= len(p.primes) <= _MAX_PRIMES
-            and all(
-                1 < q < 1 << _MAX_PRIME_BITS and q % (2 * p.slots) == 1 and _is_prime(q) for q in p.primes
-            )
-        ):
+        if not re.fullmatch("[0-9a-f]{32}", self.vault) or self.column not in range(XCode(self.n).n):
+            raise InputError("the request names an impossible vault or server")
+        if not _are_possible(self.parameters):
             raise InputError("the request's parameters are not those of a vault")
-        return CellLayout(self.n, p)
+        return CellLayout(self.n, self.parameters)
 
     def shard_key(self, dataset: str, name: str) -> str:
         return shard_folder(self.vault, dataset) + name

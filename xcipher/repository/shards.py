@@ -28,7 +28,7 @@ from xcipher.xcode import TOLERATED_LOSSES
 
 WORD_SHARD, SHARD = Format(b"XCSH", "shard"), Format(b"XCSH", "shard", version=2)
 _FIELDS = struct.Struct("<6sHII16s16s16x")
-_HASH = 32
+_HASH, _NAMED_DIGITS = 32, 8
 NO_TAGS: Tags = np.zeros(0, np.uint64)
 
 Fault = Literal["lost", "damaged", "unreachable"]
@@ -59,10 +59,13 @@ class Written:
     error: StoreError | None
 
 
-def shard_key(vault: str, place: Place, column: int, ref: ShardRef) -> str:
+def shard_name(place: Place, column: int, ref: ShardRef) -> str:
     # With part of the hash in the name, a task that runs twice can never overwrite its own accepted result.
-    name = f"{ref.attempt}.{place.array}.{place.index}.{column}.{ref.digest[:8]}"
-    return shard_folder(vault, place.dataset) + name
+    return f"{ref.attempt}.{place.array}.{place.index}.{column}.{ref.digest[:_NAMED_DIGITS]}"
+
+
+def shard_key(vault: str, place: Place, column: int, ref: ShardRef) -> str:
+    return shard_folder(vault, place.dataset) + shard_name(place, column, ref)
 
 
 def header_size(codec: Codec, column: int) -> int:
@@ -95,7 +98,7 @@ def encode_shard(codec: Codec, place: Place, column: int, held: Held) -> tuple[b
     return data, digest(header if kind is SHARD else data)
 
 
-def split_shard(codec: Codec, column: int, data: bytes, rows: range) -> Held:
+def _split(codec: Codec, column: int, data: bytes, rows: range) -> Held:
     """The parts of a header that is followed by the cells in `rows`. Nothing is verified."""
     start, tags = header_size(codec, column), NO_TAGS
     if len(data) != start + len(rows) * codec.cell_size:
@@ -106,38 +109,43 @@ def split_shard(codec: Codec, column: int, data: bytes, rows: range) -> Held:
     return Held(np.frombuffer(data, np.uint8, offset=start).reshape(len(rows), codec.cell_size), tags)
 
 
-def read_unverified(
-    store: Store, key: str, like: Codec, column: int, rows: range
-) -> tuple[Codec, Held, bytes]:
-    """How a prover reads its own shard: the codec with the header's seed, the cells in `rows`, and the header."""
-    data = read_rows(store, key, like, column, rows) or b""
-    held = split_shard(like, column, data, rows)
-    return replace(like, seed=_FIELDS.unpack_from(data)[-1]), held, data[: header_size(like, column)]
-
-
-def read_rows(store: Store, key: str, codec: Codec, column: int, rows: range) -> bytes | None:
-    """A shard's header and the cells in `rows`. When those are all of them, anything that follows comes too."""
+def _read_rows(store: Store, key: str, codec: Codec, column: int, rows: range) -> bytes | None:
+    """A shard's header and the cells in `rows`. When those are all of them, a byte that follows comes too."""
     start, size = header_size(codec, column), len(rows) * codec.cell_size
     if len(rows) == codec.count_cells(column):
         return store.get(key, start + size)
+    # A store cuts a longer value to one byte more than the limit.
     if rows.start == 0:
-        return (data := store.get(key, start + size - 1)) and data[: start + size]
+        return store.get(key, start + size - 1)
     header, cells = store.get(key, start - 1), store.get(key, size - 1, start + rows.start * codec.cell_size)
     return None if header is None or cells is None else header + cells
 
 
+def _cells_match(header: bytes, rows: range, cells: Shard) -> bool:
+    hashes = header[_FIELDS.size + _HASH * rows.start : _FIELDS.size + _HASH * rows.stop]
+    return hashes == b"".join(blake3(cell.data).digest() for cell in cells)
+
+
 def _verified(codec: Codec, column: int, data: bytes, rows: range, expected: str) -> Held | Fault:
-    start = header_size(codec, column)
+    start, is_hashed_whole = header_size(codec, column), codec.encoding == "words"
     if len(data) != start + len(rows) * codec.cell_size:
         return "damaged"
-    if digest(data if codec.encoding == "words" else data[:start]) != expected:
+    if digest(data if is_hashed_whole else data[:start]) != expected:
         return "damaged"
-    held = split_shard(codec, column, data, rows)
-    if codec.encoding != "words":
-        hashes = data[_FIELDS.size + _HASH * rows.start : _FIELDS.size + _HASH * rows.stop]
-        if hashes != b"".join(blake3(cell.data).digest() for cell in held.cells):
-            return "damaged"
-    return held
+    held = _split(codec, column, data, rows)
+    return held if is_hashed_whole or _cells_match(data, rows, held.cells) else "damaged"
+
+
+def read_own(store: Store, key: str, like: Codec, column: int, rows: range) -> tuple[Codec, Held, bytes]:
+    """A prover's own shard, unverified: the codec with the header's seed, the cells in `rows`, and the header."""
+    data = _read_rows(store, key, like, column, rows) or b""
+    held = _split(like, column, data, rows)
+    return replace(like, seed=_FIELDS.unpack_from(data)[-1]), held, data[: header_size(like, column)]
+
+
+def has_decayed(key: str, header: bytes, rows: range, cells: Shard) -> bool:
+    """Whether what `read_own` gave differs from the hashes in the shard's name and header. Only accidents show."""
+    return not key.endswith(digest(header)[:_NAMED_DIGITS]) or not _cells_match(header, rows, cells)
 
 
 def beyond_repair(place: Place, n: int, faults: Collection[int]) -> UnrecoverableError:
@@ -167,15 +175,14 @@ class ShardIO:
         """One server's shard, or just the cells in `rows` of it."""
         codec = stripe.codec(self.layout)
         every = range(codec.count_cells(column))
-        read = every if rows is None or codec.encoding == "words" else rows
+        wanted = every if rows is None else rows
+        read = every if codec.encoding == "words" else wanted
         outcome: Held | Fault = "lost"
         for ref in stripe.refs(column):
-            data = read_rows(store, shard_key(self.servers.vault, place, column, ref), codec, column, read)
+            data = _read_rows(store, shard_key(self.servers.vault, place, column, ref), codec, column, read)
             outcome = "lost" if data is None else _verified(codec, column, data, read, ref.digest)
             if isinstance(outcome, Held):
-                return (
-                    outcome if rows in (None, read) else Held(outcome.cells[list(rows or ())], outcome.tags)
-                )
+                return Held(outcome.cells[wanted.start - read.start :][: len(wanted)], outcome.tags)
         return outcome
 
     def survey(self, place: Place, stripe: Stripe) -> tuple[dict[int, Held], dict[int, Fault]]:
