@@ -1,5 +1,6 @@
 """Whole commands, each in its own process, with their time and memory."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -12,22 +13,32 @@ import psutil
 
 from benchmarks.memory import peak_bytes
 
+TODAY = Path(__file__).resolve().parent.parent
 _POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Measured:
+    """One run of a process, from its start to its end."""
+
     seconds: float
     peak_megabytes: float
     """Of the largest process, the command's or a worker's."""
     output: str
 
 
-def command(vault: Path, *arguments: object) -> Measured:
-    """For commands that print little."""
-    line = [sys.executable, "-m", "xcipher", "--vault", str(vault), *map(str, arguments)]
+def command(vault: Path, *arguments: object, code: Path = TODAY) -> Measured:
+    """Run `xcipher`, from the folder `code`."""
+    return python("-m", "xcipher", "--vault", vault, *arguments, code=code)
+
+
+def python(*arguments: object, code: Path = TODAY) -> Measured:
+    """For programs that print little."""
+    line, environment = [sys.executable, "-P", *map(str, arguments)], os.environ | {"PYTHONPATH": str(code)}
     start, peak = time.perf_counter(), 0
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=environment
+    ) as process:
         while True:
             try:
                 output, errors = process.communicate(timeout=_POLL_SECONDS)

@@ -3,6 +3,8 @@
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,18 @@ from benchmarks.commands import command
 from benchmarks.data import flights_csv, flights_numbers
 from benchmarks.report import Section, Target, expect, race, seconds
 from xcipher import Vault
+from xcipher.execute import evaluation
+from xcipher.execute.evaluation import Reply
+from xcipher.execute.shares import Share, decrypt_totals, is_proved, shares_of
 from xcipher.he import Slots
 from xcipher.layout import Shard
+from xcipher.layout.codecs import NumberCodec
 from xcipher.layout.orders import Arrangement
 from xcipher.query.circuit import evaluate
-from xcipher.query.nodes import MatrixProduct, Product
+from xcipher.query.nodes import MatrixProduct
+from xcipher.query.plan import make_plan
+from xcipher.repository.shards import Held
+from xcipher.vault.datasets import statistic_of
 
 TITLE = "Computation in the cell layout"
 PAPER_MILLISECONDS = {3: 278.5, 4: 364.6, 5: 450.8, 6: 541.5}
@@ -42,40 +51,102 @@ def _tenseal_dot(bench: Bench, x: Slots, y: Slots, size: int) -> Callable[[], An
         total = xs[0] * ys[0]
         for a, b in zip(xs[1:], ys[1:], strict=True):
             total += a * b
-        return total.sum()
+        return total.sum().decrypt()
 
     return dot
 
 
+class _InMemory:
+    """A dot product in a vault, with its plan made and its stored bytes read."""
+
+    def __init__(self, vault: Vault, a: str, b: str) -> None:
+        engine = vault.engine
+        self._layout, self._keys = engine.config.layout, engine.checking_keys
+        with engine.snapshot() as snapshot:
+            versions = {"flights": snapshot.require("flights")}
+            (batch,) = make_plan(statistic_of("dot", "flights", a, b), versions, engine.limits).batches
+            assert batch.circuit is not None
+            self._circuit = batch.circuit
+            self._shares = {
+                prove: shares_of(batch.circuit, batch.length, versions, self._layout, prove=prove)
+                for prove in (False, True)
+            }
+            stripes = [each for array in self._shares[True][0].stripes for each in array]
+            self._held = {place: snapshot.io.read_all(place, stripe) for place, stripe in stripes}
+        self._replies = self.serve(prove=True)
+
+    def _read(self, share: Share, number: int, index: int, _: range) -> tuple[NumberCodec, Held]:
+        place, stripe = share.stripes[number][index]
+        codec = stripe.codec(self._layout)
+        assert isinstance(codec, NumberCodec)
+        return codec, self._held[place][share.work.column]
+
+    def serve(self, *, prove: bool) -> list[tuple[Share, Reply]]:
+        """The work of all five servers, one after another."""
+        shares = self._shares[prove]
+        return [
+            (each, evaluation.evaluate(each.work, self._layout, partial(self._read, each))) for each in shares
+        ]
+
+    def check(self, replies: list[tuple[Share, Reply]] | None = None) -> None:
+        for share, reply in replies or self._replies:
+            expect(is_proved(self._keys.tags, self._layout, share, reply), "a server")
+
+    def answer(self, *, prove: bool) -> int:
+        replies = self.serve(prove=prove)
+        if prove:
+            self.check(replies)
+        return sum(decrypt_totals(self._keys.decryptor, self._layout, self._circuit, replies))
+
+
 def _dot(bench: Bench, home: Path) -> Section:
-    csv = flights_csv(home)
+    csv, columns = flights_csv(home), ("distance", "sched_dep_time")
     numbers = flights_numbers(csv)
-    x, y = numbers["distance"], numbers["sched_dep_time"]
-    node, expected = Product(bench.store(x), bench.store(y)), int(x @ y)
-    expect(bench.reveal(bench.total(node, x.size)) == expected, "our dot product")
+    x, y = (numbers[name] for name in columns)
+    expected = int(x @ y)
+    (vault := Vault.create(home / "vault")).put(csv)
+    ours = _InMemory(vault, *columns)
+    expect(ours.answer(prove=False) == ours.answer(prove=True) == expected, "our dot product")
     # A vector may fill one half of the slots or both; the longer one is used if TenSEAL sums it correctly.
     for size in (bench.layout.block_size, bench.layout.block_size // 2):
         peer = _tenseal_dot(bench, x, y, size)
-        try:
-            if peer().decrypt() == [expected]:
+        with suppress(ValueError):
+            if peer() == [expected]:
                 break
-        except ValueError:
-            continue
     else:
         expect(False, "TenSEAL's dot product")
-    ours, theirs = race(lambda: bench.total(node, x.size), peer)
-    Vault.create(home / "vault").put(csv)
-    whole = command(home / "vault", "dot", "flights", "distance", "sched_dep_time")
+    unverified, verified, serving, checking, theirs = race(
+        partial(ours.answer, prove=False),
+        partial(ours.answer, prove=True),
+        partial(ours.serve, prove=True),
+        ours.check,
+        peer,
+        rounds=9,
+    )
+    whole = command(home / "vault", "dot", "flights", *columns)
     expect(int(whole.output) == expected, "the command")
     shutil.rmtree(home / "vault")
+    rows = {
+        "X-Cipher, unverified": unverified,
+        "X-Cipher, verified": verified,
+        "of which the five servers' work": serving,
+        "of which the owner's check": checking,
+        "TenSEAL, BFV vectors, unverified": theirs,
+        "`xcipher dot` on folders, whole": whole.seconds,
+    }
     return Section(
         "Dot product of two columns of flights.csv",
-        f"{x.size:,} pairs, from ciphertexts in memory on one core; the median of five runs. TenSEAL has the same ring "
-        f"and moduli and vectors of {size:,}; it adds the products first and folds once. The whole command also "
-        "starts Python, loads keys, reads and verifies the shards, and decrypts.",
-        ["", "Seconds"],
-        [["X-Cipher", ours], ["TenSEAL, BFV vectors", theirs], ["`xcipher dot`, whole", whole.seconds]],
-        [Target("Speed over TenSEAL's", theirs / ours, at_least=10)],
+        f"{x.size:,} pairs, from memory to the decrypted answer on one core; the median of nine runs. X-Cipher "
+        "starts from the stored bytes, which it unpacks and expands. TenSEAL starts from loaded ciphertexts, with the "
+        f"same ring and moduli and vectors of {size:,}; it adds the products first and folds once. The whole command "
+        "also starts Python, loads keys, and reads and hashes the shards.",
+        ["", "Milliseconds"],
+        [[name, 1000 * taken] for name, taken in rows.items()],
+        [
+            Target("Speed over TenSEAL's, unverified", theirs / unverified, at_least=50),
+            Target("Speed over TenSEAL's, verified", theirs / verified, at_least=15),
+            Target("The owner's check, in percent of the servers' work", 100 * checking / serving, at_most=5),
+        ],
     )
 
 

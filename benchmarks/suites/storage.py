@@ -1,50 +1,96 @@
-"""The cell layout on flights.csv: recovery, put and repair beside their peers, and at ten times the rows."""
+"""The cell layout on flights.csv: bytes, recovery and whole commands beside the release, and ten times the rows."""
 
 import os
 import shutil
 import statistics
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from filecmp import cmp
 from pathlib import Path
 
+import numpy as np
 import zfec
-from blake3 import blake3
 from pyeclib.ec_iface import ECDriver
-from Pyfhel import Pyfhel
 
-from benchmarks.bench_layout import Bench
-from benchmarks.commands import Measured, command, lose_two
-from benchmarks.data import flights_csv, flights_numbers
-from benchmarks.report import Section, Target, expect, race, seconds
+from benchmarks.commands import TODAY, Measured, command, lose_two, python
+from benchmarks.data import flights_csv
+from benchmarks.flights import DISTANCE, repeated
+from benchmarks.release import unpack_release
+from benchmarks.report import Section, Target, expect, race
 from xcipher import Vault
-from xcipher.he import Slots
-from xcipher.layout import choose_layout
-from xcipher.repository.shards import shard_size
+from xcipher.layout.codecs import SeededCodec
 from xcipher.vault.encryption import fresh_codec
 
 TITLE = "Storage in the cell layout"
-DISTANCE = 350217607
-_ROUNDS = 5
+_ROUNDS, _STRIPES, _RAW_BYTES, _COPIES = 3, 28, 32 << 20, 10
+
+_RELEASES_RECOVERY = """
+import sys, numpy
+from benchmarks.bench_layout import Bench
+from benchmarks.report import expect, race
+
+bench = Bench("cell", 5)
+layout = bench.layout
+bench.store(numpy.arange(int(sys.argv[1]) * layout.capacity) % 1000)
+stripes = [shards for _, shards in bench.arrays[0]]
+
+def recover(shards):
+    survivors = {j: shards[j] for j in (2, 3, 4)}
+    return layout.rebuild(bench.evaluator, survivors, (0, 1), layout.capacity, layout.model.fresh)[1]
+
+expect(numpy.array_equal(recover(stripes[0]), stripes[0][1]), "the release")
+print(race(lambda: [len(recover(shards)) for shards in stripes], rounds=9)[0])
+"""
 
 
-def _recovery(numbers: dict[str, Slots]) -> Section:
-    bench = Bench("cell", 5)
-    layout, fresh = bench.layout, bench.layout.model.fresh
-    for values in numbers.values():
-        bench.store(values[: 2 * layout.capacity])
-    stripes = [shards for array in bench.arrays for _, shards in array]
+def _bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def _sizes(csv: Path, home: Path, release: Path) -> Section:
+    values = np.arange(10 * 122_880) % 1000
+    np.save(numbers := home / "numbers.npy", values)
+    (raw := home / "random.bin").write_bytes(os.urandom(_RAW_BYTES))
+    inputs = {
+        "Bytes a value, ten full stripes": ([numbers], values.size, 35),
+        "flights.csv, MB": ([csv], 10**6, 230),
+        f"A raw file of {_RAW_BYTES >> 20} MiB, times its size": ([raw, "--raw"], _RAW_BYTES, 1.9),
+    }
+    sizes = defaultdict(list)
+    for code in (TODAY, release):
+        command(vault := home / "sizes", "init", code=code)
+        for name, (arguments, unit, _) in inputs.items():
+            before = _bytes_in(vault / "servers")
+            command(vault, "put", *arguments, code=code)
+            sizes[name].append((_bytes_in(vault / "servers") - before) / unit)
+        shutil.rmtree(vault)
+    return Section(
+        "Stored bytes",
+        "Every file on five servers: parity, tags and manifests included. The raw file is random, and so does not "
+        "compress.",
+        ["", "X-Cipher", "Release"],
+        [[name, *row] for name, row in sizes.items()],
+        [Target(name, sizes[name][0], at_most=limit) for name, (_, _, limit) in inputs.items()],
+    )
+
+
+def _recovery(home: Path, release: Path) -> Section:
+    keys = Vault.create(home / "keys").engine.keys
+    layout = keys.config.layout
+    codec = fresh_codec(layout, layout.capacity, sealed=False)  # One seed will do, as nothing is stored.
+    assert isinstance(codec, SeededCodec)
+    values = np.arange(layout.capacity) % 1000
+    stripes = [codec.encrypt(keys.data.decryptor(), values, keys.tags, keys.tags)[0] for _ in range(_STRIPES)]
     data = [b"".join(shard[:3].tobytes() for shard in shards) for shards in stripes]
-    isal = ECDriver(k=3, m=2, ec_type="isa_l_rs_vand")
+    isal, third = ECDriver(k=3, m=2, ec_type="isa_l_rs_vand"), len(data[0]) // 3
     fragments = [isal.encode(each) for each in data]
-    third = len(data[0]) // 3
     blocks = [
         zfec.Encoder(3, 5).encode([each[i * third : (i + 1) * third] for i in range(3)]) for each in data
     ]
 
-    def ours(i: int) -> bytes | memoryview:
-        survivors = {j: stripes[i][j] for j in (2, 3, 4)}
-        return layout.rebuild(bench.arithmetic, survivors, (0, 1), layout.capacity, fresh)[1].data
+    def ours(i: int) -> memoryview:
+        return codec.rebuild({j: stripes[i][j] for j in (2, 3, 4)}, (0, 1))[1].data
 
     contenders: dict[str, tuple[Callable[[int], bytes | memoryview], bytes]] = {
         "X-Cipher": (ours, stripes[0][1].tobytes()),
@@ -54,160 +100,89 @@ def _recovery(numbers: dict[str, Slots]) -> Section:
     }
 
     def on_every_stripe(recover: Callable[[int], bytes | memoryview]) -> Callable[[], object]:
-        return lambda: [len(recover(i)) for i in range(len(stripes))]
+        return lambda: [len(recover(i)) for i in range(_STRIPES)]
 
     for name, (recover, expected) in contenders.items():
         expect(bytes(recover(0)) == expected, name)
-    rates = [
-        sum(map(len, data)) / 1e6 / s
-        for s in race(*(on_every_stripe(each) for each, _ in contenders.values()))
-    ]
+    laps = race(*(on_every_stripe(recover) for recover, _ in contenders.values()), rounds=9)
+    taken = dict(zip(contenders, laps, strict=True))
+    taken["Release"] = float(python("-c", _RELEASES_RECOVERY, _STRIPES, code=release).output)
     return Section(
         "Two-server recovery in memory",
-        f"{len(stripes)} full stripes, {sum(map(len, data)) / 1e6:.0f} MB of data ciphertext, with servers 0 and 1 of "
-        "five lost. The Reed-Solomon codes are 3+2 over the same bytes; ISA-L is reached through pyeclib, whose "
-        "`decode` also joins the data into one piece, while `reconstruct` returns just the lost fragments, "
-        "as we do. One core, "
-        "the numba loop loaded, no hashing; the median of five runs.",
-        ["Code", "MB/s of data"],
-        list(zip(contenders, rates, strict=True)),
-        [
-            Target(f"X-Cipher over {name}", rates[0] / rates[i], at_least=1.5)
-            for i, name in enumerate(contenders)
-            if "ISA-L" in name
-        ],
+        f"{_STRIPES} full stripes, with servers 0 and 1 of five lost. The Reed-Solomon codes are 3+2 over X-Cipher's "
+        f"{sum(map(len, data)) / 1e6:.0f} MB of data cells; ISA-L is reached through pyeclib, whose `decode` also "
+        "joins the data into one piece, while `reconstruct` returns just the lost fragments, as we do. The release "
+        "recovers as many values from its larger cells, in a process of its own. One core, loops loaded, no hashing; "
+        "the median of nine runs.",
+        ["Code", "Million values a second"],
+        [[name, _STRIPES * layout.capacity / 1e6 / each] for name, each in taken.items()],
+        [Target("Speed over the release's", taken["Release"] / taken["X-Cipher"], at_least=1.5)],
     )
 
 
-def _bare_put(numbers: dict[str, Slots], folder: Path) -> float:
-    p, he = choose_layout("cell", 5, 1, 128).parameters, Pyfhel()
-    he.contextGen(scheme="bgv", n=p.slots, t=p.t, sec=128, qi=p.primes)
-    he.keyGen()
-    folder.mkdir()
-
-    def encrypt_and_write() -> None:
-        for name, values in numbers.items():
-            for start in range(0, values.size, p.slots):
-                ciphertext = he.encryptBGV(values[start : start + p.slots])
-                (folder / f"{name}-{start}").write_bytes(ciphertext.to_bytes("none"))
-
-    taken = seconds(encrypt_and_write)
-    shutil.rmtree(folder)
-    return taken
-
-
-def _bare_repair(vault: Path, folder: Path) -> float:
-    survivors = [path for server in "024" for path in (vault / "servers" / server).glob("*/shards/*/*")]
-    sizes = [
-        path.stat().st_size for server in "13" for path in (vault / "servers" / server).glob("*/shards/*/*")
-    ]
-    filling = memoryview(os.urandom(max(sizes)))
-    folder.mkdir()
-
-    def read_and_write() -> None:
-        for path in survivors:
-            blake3(path.read_bytes()).digest()
-        for index, size in enumerate(sizes):
-            with open(folder / str(index), "wb", buffering=0) as file:
-                file.write(filling[:size])
-                os.fsync(file.fileno())
-
-    taken = seconds(read_and_write)
-    shutil.rmtree(folder)
-    return taken
-
-
-def _whole(csv: Path, numbers: dict[str, Slots], home: Path) -> Section:
-    path, laps = home / "vault", []
-    vault = Vault.create(path)
-    for _ in range(_ROUNDS):
-        puts = [_bare_put(numbers, home / "bare"), seconds(lambda: vault.put(csv))]
-        vault.remove("flights")
-        puts.append(command(path, "put", csv).seconds)
-        repairs = [_bare_repair(path, home / "bare")]
-        lose_two(path)
-        repairs.append(seconds(vault.repair))
-        lose_two(path)
-        repairs.append(command(path, "repair").seconds)
-        expect(vault["flights"].sum("distance") == DISTANCE, "the sum")
-        stored = vault["flights"].stored_bytes
-        vault.remove("flights")
-        laps.append(puts + repairs)
-    times = [statistics.median(column) for column in zip(*laps, strict=True)]
-    rows = {"put": times[:3], "repair": times[3:]}
-    layout = choose_layout("cell", 5, 1, 128)
-    per_value = (
-        sum(shard_size(fresh_codec(layout, layout.capacity, sealed=False), j) for j in range(5))
-        / layout.capacity
-    )
-    return Section(
-        "Whole put and repair",
-        f"Seconds, on all cores; the median of {_ROUNDS} runs. flights.csv takes {stored / 1e6:.0f} MB on five "
-        "folders of one disk. The bare put is one process that encrypts the 14 columns of numbers, already parsed, "
-        "with Pyfhel and writes them without syncing; `put` also parses the file, encrypts text and presence, adds "
-        "parity, hashes and syncs. The bare repair is one thread that reads and hashes three servers' shards, and "
-        "writes and syncs as many files and bytes as two servers lost; `repair` also reads back what it wrote. The "
-        "command's time includes starting Python and its workers.",
-        ["", "Bare", "Call in a running program", "Command"],
-        [[name, *row] for name, row in rows.items()],
-        [
-            *(
-                Target(f"`{name}` {how} over the bare one", rows[name][column] / rows[name][0], at_most=limit)
-                for name, limit in (("put", 1.5), ("repair", 2))
-                for column, how in ((1, "call"), (2, "command"))
-            ),
-            Target("Stored bytes per value in full stripes, parity included", per_value, at_most=85),
-        ],
-    )
-
-
-def _life_cycle(csv: Path, home: Path, copies: int) -> dict[str, Measured]:
-    header, _, body = csv.read_bytes().partition(b"\n")
-    (home := home / f"times-{copies}").mkdir()
-    source, vault = home / "flights.csv", home / "vault"
-    source.write_bytes(header + b"\n" + body * copies)
-    command(vault, "init")
-    measured = {"put": command(vault, "put", source), "check": command(vault, "check")}
+def _life_cycle(csv: Path, copies: int, home: Path, code: Path = TODAY) -> dict[str, Measured]:
+    (home := home / "life").mkdir()
+    source, vault = repeated(csv, copies, home), home / "vault"
+    command(vault, "init", code=code)
+    measured = {"put": command(vault, "put", source, code=code), "check": command(vault, "check", code=code)}
     lose_two(vault)
-    measured["repair"] = command(vault, "repair")
-    measured["get"] = command(vault, "get", "flights", "-o", home / "back.csv")
-    measured["sum"] = command(vault, "sum", "flights", "distance")
-    expect(
-        cmp(source, home / "back.csv", shallow=False) and int(measured["sum"].output) == copies * DISTANCE,
-        "get or sum",
-    )
+    measured["repair"] = command(vault, "repair", code=code)
+    measured["get"] = command(vault, "get", "flights", "-o", home / "back.csv", code=code)
+    measured["sum"] = command(vault, "sum", "flights", "distance", code=code)
+    expect(cmp(source, home / "back.csv", shallow=False), "get")
+    expect(int(measured["sum"].output) == copies * DISTANCE, "sum")
     shutil.rmtree(home)
     return measured
 
 
-def _tenfold(csv: Path, home: Path) -> Section:
-    once, tenfold = _life_cycle(csv, home, 1), _life_cycle(csv, home, 10)
-    pairs = {name: (once[name], tenfold[name]) for name in once}
+def _medians(laps: list[dict[str, Measured]]) -> dict[str, Measured]:
+    def median(runs: list[Measured]) -> Measured:
+        seconds, megabytes = [run.seconds for run in runs], [run.peak_megabytes for run in runs]
+        return Measured(statistics.median(seconds), statistics.median(megabytes), "")
+
+    return {name: median([lap[name] for lap in laps]) for name in laps[0]}
+
+
+def _whole(ours: dict[str, Measured], theirs: dict[str, Measured]) -> Section:
+    speed = {name: theirs[name].seconds / ours[name].seconds for name in ours}
+    return Section(
+        "Whole commands",
+        f"Seconds for flights.csv in five folders on one disk, all cores, start-up included; the median of {_ROUNDS} "
+        "runs, taken in turns. `repair` rebuilds two servers.",
+        ["Command", "X-Cipher", "Release"],
+        [[name, ours[name].seconds, theirs[name].seconds] for name in ours],
+        [
+            Target(f"Speed of `{name}` over the release's", speed[name], at_least=goal)
+            for name, goal in (("put", 1), ("get", 1), ("repair", 1.3))
+        ],
+    )
+
+
+def _tenfold(once: dict[str, Measured], tenfold: dict[str, Measured]) -> Section:
+    time = max(tenfold[name].seconds / once[name].seconds for name in once)
+    memory = max(tenfold[name].peak_megabytes / once[name].peak_megabytes for name in once)
     return Section(
         "Ten times the rows",
-        "One run of each command. Memory is the peak of its largest process.",
-        ["Command", "Seconds", "Seconds at 10×", "MB", "MB at 10×"],
-        [[name, a.seconds, b.seconds, a.peak_megabytes, b.peak_megabytes] for name, (a, b) in pairs.items()],
+        "One run of each command, beside the medians above. Memory is the peak of its largest process.",
+        ["Command", "Seconds at 10×", "MB", "MB at 10×"],
         [
-            Target(
-                "Growth in time, worst command",
-                max(b.seconds / a.seconds for a, b in pairs.values()),
-                at_most=11,
-            ),
-            Target(
-                "Growth in memory, worst command",
-                max(b.peak_megabytes / a.peak_megabytes for a, b in pairs.values()),
-                at_most=1.5,
-            ),
-            Target("Largest process, MB", max(b.peak_megabytes for b in tenfold.values()), at_most=1000),
+            [name, each.seconds, once[name].peak_megabytes, each.peak_megabytes]
+            for name, each in tenfold.items()
+        ],
+        [
+            Target("Growth in time, worst command", time, at_most=11),
+            Target("Growth in memory, worst command", memory, at_most=1.5),
         ],
     )
 
 
 def run() -> Iterator[Section]:
     with tempfile.TemporaryDirectory() as scratch:
-        csv = flights_csv(home := Path(scratch))
-        numbers = flights_numbers(csv)
-        yield _recovery(numbers)
-        yield _whole(csv, numbers, home)
-        yield _tenfold(csv, home)
+        csv, release = flights_csv(home := Path(scratch)), unpack_release(Path(scratch))
+        # These two come first, and so both versions have compiled their loops before a command is timed.
+        yield _sizes(csv, home, release)
+        yield _recovery(home, release)
+        laps = [[_life_cycle(csv, 1, home, code) for code in (TODAY, release)] for _ in range(_ROUNDS)]
+        ours, theirs = (_medians(list(each)) for each in zip(*laps, strict=True))
+        yield _whole(ours, theirs)
+        yield _tenfold(ours, _life_cycle(csv, _COPIES, home))

@@ -57,12 +57,10 @@ def test_two_liars_are_named_and_change_nothing(vault, servers, decrypted, caplo
             vault["t"].sum("y") if kind == "sum" else vault["t"].dot("y", "y")
         for liar in liars:
             liar.lie(lie)
-        for route in (
-            lambda: ask(vault["t"]),
-            lambda: vault.reveal(ask(vault.evaluator()["t"]), strict=True),
-        ):
+        for role in (vault, vault.evaluator()):
             decrypted.clear()
-            assert route() == expected
+            answer = ask(role["t"])
+            assert (answer if role is vault else vault.reveal(answer, strict=True)) == expected
             assert sorted(decrypted) == honest
             assert named(caplog) == [1, 4]
         for liar in liars:

@@ -58,7 +58,9 @@ def test_an_evaluators_unverified_result_is_folded_small(vault, no_fetching):
     assert len(result) < 500_000
 
 
-def test_products_two_deep_are_proved(servers, tmp_path, no_fetching):
+def test_products_two_deep_are_proved(servers, tmp_path, no_fetching, monkeypatch):
+    # So few cells are smaller than their proof, and would be fetched.
+    monkeypatch.setattr(shares, "_ALWAYS_WORTHWHILE_BYTES", 1 << 30)
     Vault.create(tmp_path / "deep", servers=[server.url for server in servers], depth=2)
     vault, x, y = Vault(tmp_path / "deep", jobs=1), X[:20_000] // 16, Y[:20_000] // 16
     a, b = vault.put(x, "a"), vault.put(y, "b")
@@ -134,10 +136,11 @@ def test_dask_workers_prove_their_part(vault, servers, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "xcipher.execute.answers.is_proved", lambda *a: judged.append(is_proved(*a)) or judged[-1]
     )
+    for server in servers:
+        server.lie("no services")
     with DaskCluster(tmp_path / "dask", workers=1) as cluster:
         assert Vault(home(vault), executor=cluster.client)["t"].dot("x", "y", strict=True) == int(X @ Y)
     assert judged == [True] * 5
-    assert not any(server.calls() for server in servers)
 
 
 def test_the_command_says_that_it_verified(vault, tmp_path):

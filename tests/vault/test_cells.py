@@ -70,14 +70,9 @@ def test_one_cell_or_chunk_is_read_alone_from_every_kind_of_store(tmp_path, monk
         return data
 
     with ExitStack() as stack:
-        s3, chunks = stack.enter_context(rclone_s3(tmp_path / "s3")), ServerProcess(tmp_path / "chunks")
-        stores = [
-            tmp_path / "a",
-            s3.url("one"),
-            stack.enter_context(chunks).url,
-            f"file://{tmp_path}/b",
-            tmp_path / "c",
-        ]
+        s3 = stack.enter_context(rclone_s3(tmp_path / "s3"))
+        chunks = stack.enter_context(ServerProcess(tmp_path / "chunks"))
+        stores = [tmp_path / "a", s3.url("one"), chunks.url, f"file://{tmp_path}/b", tmp_path / "c"]
         Vault.create(tmp_path / "vault", servers=stores, depth=0)
         vault = Vault(tmp_path / "vault", jobs=1)
         size, cell = layout_of(vault).block_size, cells.packed_size(layout_of(vault).parameters)
@@ -130,4 +125,4 @@ def test_put_says_beforehand_that_a_short_wide_table_will_grow(new_vault, caplog
     monkeypatch.setattr("xcipher.vault.owner_writes.encrypt_arrays", lambda *_: pytest.fail("it has begun"))
     with pytest.raises(pytest.fail.Exception, match="it has begun"):
         table(vault, "wide", **{f"c{number}": range(10) for number in range(500)})
-    assert "this will take 249 MB" in caplog.text and "--matrix" in caplog.text
+    assert "this will take 250 MB" in caplog.text and "--matrix" in caplog.text

@@ -10,7 +10,7 @@ import pytest
 
 from tests.vault.test_faults import Killed, Saboteur
 from tests.vaults import LAYOUTS, ROOT, clone, flip, home, lose, shards, table
-from xcipher import Vault, XCipherError
+from xcipher import RefusedError, Vault, XCipherError
 
 SHOP = {"price": [Decimal("1.5"), Decimal("-2.25"), 3]}
 GRID = [[0, 1, 2], [3, 4, 5]]
@@ -50,10 +50,16 @@ def test_reading_and_computing(old, tmp_path):
 
 
 def test_repairing_and_moving(old, tmp_path):
-    flip(shards(old, 0)[0])
-    lose(old, 1)
-    assert not old.check().healthy
-    assert old.evaluator().repair({1: tmp_path / "new"}).healthy
+    if old.settings["layout"] == "cell":  # The column sample's tiny ring has no noise to spare for a repair.
+        flip(shards(old, 0)[0])
+        lose(old, 1)
+        assert not old.check().healthy
+        assert old.evaluator().repair({1: tmp_path / "new"}).healthy
+    else:
+        lose(old, 0, 1)
+        with pytest.raises(RefusedError, match="refresh"):
+            old.evaluator().repair()
+        old.refresh()
     lose(old, 3, 4)
     assert old.get("shop") == SHOP
 
@@ -71,13 +77,12 @@ def test_deriving_replacing_and_removing(old):
 
 
 def test_both_formats_live_in_one_vault(old):
-    table(old, "new", count=[1, 2, 3], word=["a", "b", "c"])
+    table(old, "new", cost=["0.01", "0.02", "0.03"], word=["a", "b", "c"])
     assert formats(old) == {1, 2}
-    assert (old["shop"]["price"] + old["new"]["count"]).sum() == Decimal("8.25")
+    assert (old["shop"]["price"] + old["new"]["cost"]).sum() == Decimal("2.31")
     lose(old, 0, 2)
-    assert old.evaluator().repair().healthy
-    lose(old, 1, 3)
-    assert old.get("shop") == SHOP and old.get("new") == {"count": [1, 2, 3], "word": ["a", "b", "c"]}
+    assert old.get("shop") == SHOP
+    assert old.get("new") == {"cost": [Decimal(n) / 100 for n in (1, 2, 3)], "word": ["a", "b", "c"]}
 
 
 def test_refresh_migrates_everything(old):

@@ -1,7 +1,7 @@
 """Getting each server's share of a circuit's totals, and the owner's check of it. Verify, then decrypt."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,8 +18,9 @@ from xcipher.execute.evaluation import (
 )
 from xcipher.execute.pieces import number_codec
 from xcipher.execute.pool import Progress
-from xcipher.he import Decryptor, Slots
+from xcipher.he import Decryptor, Polys, Slots
 from xcipher.he.cells import packed_size
+from xcipher.he.ring import ring_of
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
 from xcipher.layout.codecs import NumberCodec
@@ -216,3 +217,29 @@ def decrypt_share(
     for (number, span), total in zip(share.work.spans(layout), reply.sums, strict=True):
         bound = len(span) * circuit.polynomials[number].bound
         yield number, owner.expect_within(owner.decrypt_polys(total[0]), bound)
+
+
+def decrypt_totals(
+    owner: Decryptor, layout: Layout, circuit: Circuit, replies: Iterable[tuple[Share, Reply]]
+) -> list[int]:
+    """Each polynomial's total over all slots and shares, but for its constant.
+
+    Partial sums are added while they are still encrypted, as far as there is room, which spares most decryptions.
+    """
+    ring, totals = ring_of(layout.parameters), [0] * len(circuit.polynomials)
+    waiting: dict[int, tuple[Polys, int]] = {}
+
+    def settle(number: int) -> None:
+        polys, rows = waiting.pop(number)
+        slots = owner.expect_within(owner.decrypt_polys(polys), rows * circuit.polynomials[number].bound)
+        totals[number] += sum(slots.tolist())
+
+    for share, reply in replies:
+        for (number, span), total in zip(share.work.spans(layout), reply.sums, strict=True):
+            if number in waiting and waiting[number][1] + len(span) > circuit.polynomials[number].room:
+                settle(number)
+            polys, rows = waiting.get(number) or (ring.zeros(len(total[0])), 0)
+            waiting[number] = ring.add_scaled(polys, total[0], 1), rows + len(span)
+    for number in list(waiting):
+        settle(number)
+    return totals
