@@ -52,7 +52,7 @@ def _sizes(csv: Path, home: Path, release: Path) -> Section:
     values = np.arange(10 * 122_880) % 1000
     np.save(numbers := home / "numbers.npy", values)
     (raw := home / "random.bin").write_bytes(os.urandom(_RAW_BYTES))
-    inputs = {
+    inputs: dict[str, tuple[list[object], int, float]] = {
         "Bytes a value, ten full stripes": ([numbers], values.size, 35),
         "flights.csv, MB": ([csv], 10**6, 230),
         f"A raw file of {_RAW_BYTES >> 20} MiB, times its size": ([raw, "--raw"], _RAW_BYTES, 1.9),

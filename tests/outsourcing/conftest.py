@@ -10,9 +10,10 @@ from xcipher.he import Decryptor
 
 @pytest.fixture(scope="package")
 def processes(tmp_path_factory):
-    """Five servers and a spare."""
+    """Five servers, and a spare behind a relay."""
     with ExitStack() as stack:
-        yield [stack.enter_context(Server(tmp_path_factory.mktemp("server"))) for _ in range(6)]
+        options = [{}] * 5 + [{"loss": 0}]
+        yield [stack.enter_context(Server(tmp_path_factory.mktemp("server"), **each)) for each in options]
 
 
 @pytest.fixture(scope="package")

@@ -1,5 +1,6 @@
 """Servers, workers and evaluators that lie. Nothing false is accepted, and nothing false is decrypted."""
 
+import json
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +17,6 @@ from xcipher.execute import shares
 from xcipher.execute.evaluation import Reply
 from xcipher.execute.results import open_result, seal_result
 from xcipher.vault.datasets import statistic_of
-
-QUESTIONS = {
-    "sum": (lambda t: t.sum("x"), int(X.sum())),
-    "dot": (lambda t: t.dot("x", "x"), int(X @ X)),
-}
 
 
 def named(caplog):
@@ -47,22 +43,24 @@ def prepare(lie, vault, liars, monkeypatch):
 def test_two_liars_are_named_and_change_nothing(vault, servers, decrypted, caplog, monkeypatch, lie):
     liars = servers[1], servers[4]
     prepare(lie, vault, liars, monkeypatch)
-    for kind in ["sum"] if lie == "endless" else QUESTIONS:
-        ask, expected = QUESTIONS[kind]
+    t, evaluators_t = vault["t"], vault.evaluator()["t"]
+    # A linear total for the owner, and one with a product through an evaluator.
+    routes = {
+        lambda column: t.sum(column, strict=True): int(X.sum()),
+        lambda column: vault.reveal(evaluators_t.dot(column, column), strict=True): int(X @ X),
+    }
+    for ask, expected in routes.items():
         decrypted.clear()
-        assert ask(vault["t"]) == expected
+        assert ask("x") == expected
         honest = sorted(decrypted)
-        assert len(honest) == 5
         if lie == "replayed":  # A true proof of the same size, for another question.
-            vault["t"].sum("y") if kind == "sum" else vault["t"].dot("y", "y")
+            ask("y")
         for liar in liars:
             liar.lie(lie)
-        for role in (vault, vault.evaluator()):
-            decrypted.clear()
-            answer = ask(role["t"])
-            assert (answer if role is vault else vault.reveal(answer, strict=True)) == expected
-            assert sorted(decrypted) == honest
-            assert named(caplog) == [1, 4]
+        decrypted.clear()
+        assert ask("x") == expected
+        assert sorted(decrypted) == honest != []
+        assert named(caplog) == [1, 4]
         for liar in liars:
             liar.lie("")
 
@@ -76,8 +74,11 @@ def test_the_commands_name_a_liar_too(vault, servers, tmp_path):
     shutil.copytree(home(vault) / "evaluator", tmp_path / "away" / "vault" / "evaluator")
     servers[2].lie("doubled stripe")
     xcipher(tmp_path / "away", "dot", "t", "x", "y", "-o", tmp_path / "answer")
-    revealed = xcipher(tmp_path, "reveal", "answer", "--strict")
-    assert revealed.stdout == f"{X @ Y}\n"
+    revealed = xcipher(tmp_path, "reveal", "answer", "--strict", "--json")
+    assert (json.loads(revealed.stdout)["exact"], json.loads(revealed.stdout)["verified"]) == (
+        str(X @ Y),
+        True,
+    )
     assert "server 2 did not give its part" in revealed.stderr
 
 

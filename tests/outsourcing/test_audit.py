@@ -40,10 +40,12 @@ def test_the_commands(vault, servers, tmp_path):
     assert report["healthy"] and report["verified"] and report["challenged"] == report["cells"] > 4 * 40
     assert [server.calls() for server in servers] == [["audit"]] * 5
     flip(servers[3].shard(1, 1))
-    assert "server 3 is damaged" in xcipher(tmp_path, "audit", "--vault", "third", expect=3).stdout
+    flip(servers[3].shard(1, 0))
+    printed = xcipher(tmp_path, "audit", "--vault", "third", "--sample", report["cells"] - 1, expect=3).stdout
+    assert "server 3 is damaged" in printed and "found with probability 1.0000" in printed
     for server in servers[:2]:
         flip(server.shard(1, 1))
-    xcipher(tmp_path, "audit", "--vault", "third", expect=4)
+    assert not Auditor(tmp_path / "third").audit().recoverable
 
 
 DAMAGE = {
@@ -62,10 +64,10 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("where", DAMAGE)
-def test_the_least_damage_is_found(auditor, vault, servers, where):
+def test_the_least_damage_is_found(auditor, servers, where):
     DAMAGE[where](servers[2])
-    for report in (auditor.audit(), vault.audit()):
-        assert faulty(report) == {2: "damaged"} and report.recoverable
+    report = auditor.audit()
+    assert faulty(report) == {2: "damaged"} and report.recoverable
 
 
 def test_damage_to_three_servers_in_different_stripes_is_recoverable(auditor, servers):

@@ -35,10 +35,10 @@ def link_tree(source, target):
 
 
 class Server(cluster.ServerProcess):
-    """One that runs `liar.py`, behind a relay that counts its client's traffic."""
+    """One that runs `liar.py`."""
 
-    def __init__(self, home):
-        super().__init__(home, loss=0)
+    def __init__(self, home, **options):
+        super().__init__(home, **options)
         self.home = home
 
     def _start(self):

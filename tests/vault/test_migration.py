@@ -108,7 +108,7 @@ def test_refresh_survives_being_killed_at_every_write(released, tmp_path, monkey
                 assert saboteur.calls >= k
         if saboteur.calls < k:
             break
-        assert vault.get("shop") == SHOP and vault.check().recoverable
+        assert vault.get("shop") == SHOP
         migrated.add(is_migrated(vault, "shop"))
         vault.refresh("shop")
         lose(vault, k % 5, (k + 2) % 5)

@@ -51,9 +51,8 @@ def combine_shards(
 
 def _write(piece: Piece, place: Place, attempt: str, shards: Mapping[int, Shard], noise: Noise) -> Outcome:
     codec = result_codec(piece.site.layout, piece.length, noise)
-    return piece.site.io.write(
-        codec, place, attempt, {j: codec.from_words(s) for j, s in shards.items()}
-    ), noise
+    stored = {column: codec.from_words(shard) for column, shard in shards.items()}
+    return piece.site.io.write(codec, place, attempt, stored), noise
 
 
 def _own_shard(piece: Piece, array: Stored, column: int) -> tuple[Shard, Noise]:

@@ -76,13 +76,9 @@ def as_circuit(nodes: Sequence[Node], layout: Layout) -> Circuit | None:
     expansions = [expansion for node in nodes if (expansion := _expand(node)) is not None]
     monomials = [monomial for expansion in expansions for monomial in expansion]
     inputs = tuple(sorted({array for monomial in monomials for array in monomial}))
-    if (
-        not layout.exact_repair
-        or not len(nodes) == len(expansions) <= MAX_POLYNOMIALS
-        or len(monomials) > MAX_MONOMIALS
-        or len(inputs) > MAX_INPUTS
-        or any(len(monomial) > MAX_DEGREE for monomial in monomials)
-    ):
+    all_are_polynomials = layout.exact_repair and len(expansions) == len(nodes)
+    are_few = len(nodes) <= MAX_POLYNOMIALS and len(monomials) <= MAX_MONOMIALS and len(inputs) <= MAX_INPUTS
+    if not (all_are_polynomials and are_few and all(len(monomial) <= MAX_DEGREE for monomial in monomials)):
         return None
     numbers = {array: number for number, array in enumerate(inputs)}
     polynomials = tuple(_polynomial(expansion, numbers, layout) for expansion in expansions)

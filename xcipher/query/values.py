@@ -41,10 +41,10 @@ def weighted_sum(terms: Iterable[tuple[int, Limbs]], parameters: Parameters) -> 
             if abs(weight) * bound_of(part) <= parameters.largest_value >> _ROOM_BITS:
                 by_shift[shift].append((weight, part))
                 continue
+            sign = -1 if weight < 0 else 1
             for more in range(0, weight.bit_length(), width):
-                by_shift[shift + more].append(
-                    ((abs(weight) >> more) % (1 << width) * (-1 if weight < 0 else 1), part)
-                )
+                digit = (abs(weight) >> more) % (1 << width)
+                by_shift[shift + more].append((sign * digit, part))
     summed = ((shift, combine(by_shift[shift])) for shift in sorted(by_shift))
     return tuple((shift, node) for shift, node in summed if terms_of(node)) or ((0, combine([])),)
 

@@ -32,6 +32,5 @@ class Auditor:
             )
         with self._folder.snapshot(self._keys.seal(self._config), "inspect") as snapshot:
             only = None if name is None else snapshot.look(name, thorough=True)
-            return audit(
-                snapshot, Runner(), self._keys.tags(self._config), owners=False, only=only, sample=sample
-            )
+            key = self._keys.tags(self._config)
+            return audit(snapshot, Runner(), key, owners=False, only=only, sample=sample)

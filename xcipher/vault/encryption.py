@@ -8,18 +8,19 @@ from functools import partial
 
 import numpy as np
 
+from xcipher.errors import IntegrityError
 from xcipher.he import Slots
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
 from xcipher.layout.codecs import Codec, SealedCodec, SeededCodec, WordCodec
 from xcipher.repository.segment import Array, Chunk, Origin, Stripe
-from xcipher.repository.shards import Place, ShardIO, Written
+from xcipher.repository.shards import NO_TAGS, Place, ShardIO, Written
 from xcipher.repository.site import Run
 from xcipher.repository.transaction import Transaction
 from xcipher.table.source import Frame
 from xcipher.vault.keys.owner import DataKeys, OwnerKeys
 
-_SEED_BYTES = 16
+_SEED_BYTES = _SALT_BYTES = 16
 _Outcome = tuple[int, Codec, dict[int, Written]]
 
 
@@ -60,14 +61,15 @@ def _write_stripe(
         shards, tags = codec.encrypt(keys.decryptor(), content, *tag_keys)
     else:
         shards = [shard.view(np.uint8) for shard in io.layout.encrypt(keys.decryptor(), content)]
-        tags = np.zeros(0, np.uint64)
+        tags = NO_TAGS
     return place.array, codec, io.write(codec, place, attempt, dict(enumerate(shards)), tags)
 
 
 @dataclass
 class _Pending:
-    """What has arrived for one array, and is not yet in a stripe."""
+    """What has arrived for one array, and is not yet in a stripe. Only sealed bytes have a `salt`."""
 
+    blank: Blank
     capacity: int
     salt: str
     pieces: list[Slots] = field(default_factory=list)
@@ -76,9 +78,28 @@ class _Pending:
     waiting: int = 0
     started: int = 0
 
-    def add(self, piece: Slots) -> None:
+    @classmethod
+    def of(cls, blank: Blank, layout: Layout) -> "_Pending":
+        if blank.bits:
+            return cls(blank, layout.capacity, "")
+        return cls(blank, SealedCodec.capacity(layout), secrets.token_hex(_SALT_BYTES))
+
+    def add(self, piece: Slots | Frame, keys: OwnerKeys) -> None:
+        if isinstance(piece, Frame):
+            sealed = keys.chunk_cipher(self.salt).encrypt(chunk_nonce(len(self.chunks)), piece.data, None)
+            self.chunks.append(Chunk(piece.rows, len(sealed)))
+            piece = np.frombuffer(sealed, np.uint8)
+        elif max(int(piece.max(initial=0)), -int(piece.min(initial=0))) >> (self.blank.bits or 0):
+            # Every later answer rests on this bound.
+            raise IntegrityError(
+                "a value is wider than its array, so nothing was stored. Did the input change?"
+            )
         self.pieces.append(piece)
         self.waiting += len(piece)
+
+    def finished(self) -> Array:
+        bits, origin = self.blank.bits or 0, self.blank.origin
+        return Array(bits, 0, tuple(self.stripes), origin, tuple(self.chunks), self.salt)
 
     def take(self, *, last: bool) -> Iterator[Slots | bytes]:
         count = self.waiting if last else self.waiting - self.waiting % self.capacity
@@ -107,39 +128,18 @@ def encrypt_arrays(
     arrays: list[_Pending] = []
 
     def take_new_blanks() -> None:
-        for blank in blanks[len(arrays) :]:
-            sealed = _Pending(SealedCodec.capacity(layout), secrets.token_hex(16))
-            arrays.append(_Pending(layout.capacity, "") if blank.bits else sealed)
+        arrays.extend(_Pending.of(blank, layout) for blank in blanks[len(arrays) :])
 
     def stripes_of(number: int, *, last: bool) -> Iterator[partial[_Outcome]]:
         for content in (array := arrays[number]).take(last=last):
+            place = change.place(number, array.started)
             array.started += 1
-            yield partial(
-                _write_stripe,
-                io,
-                keys.data,
-                tag_keys,
-                change.place(number, array.started - 1),
-                change.attempt,
-                content,
-            )
+            yield partial(_write_stripe, io, keys.data, tag_keys, place, change.attempt, content)
 
     def tasks() -> Iterator[partial[_Outcome]]:
         for number, piece in pieces:
             take_new_blanks()
-            array = arrays[number]
-            if isinstance(piece, Frame):
-                sealed = keys.chunk_cipher(array.salt).encrypt(
-                    chunk_nonce(len(array.chunks)), piece.data, None
-                )
-                array.chunks.append(Chunk(piece.rows, len(sealed)))
-                array.add(np.frombuffer(sealed, np.uint8))
-            else:
-                # Every later answer rests on this bound.
-                assert not int(abs(piece).max(initial=0)) >> (blanks[number].bits or 0), (
-                    "a value exceeds its width"
-                )
-                array.add(piece)
+            arrays[number].add(piece, keys)
             yield from stripes_of(number, last=False)
         take_new_blanks()
         for number in range(len(arrays)):
@@ -148,7 +148,4 @@ def encrypt_arrays(
     with closing(run("encrypting", tasks(), expected_stripes)) as outcomes:
         for number, codec, written in outcomes:
             arrays[number].stripes.append(change.stripe(codec, written))
-    return [
-        Array(blank.bits or 0, 0, tuple(array.stripes), blank.origin, tuple(array.chunks), array.salt)
-        for blank, array in zip(blanks, arrays, strict=True)
-    ]
+    return [array.finished() for array in arrays]

@@ -44,9 +44,11 @@ class AuditorKeys:
 
 
 def _address(index: int, own: str, given: Mapping[int, str]) -> str:
-    address = parse_address(given[index]) if index in given else None
-    if chosen := (address and (read_only_address(address) or address)) or read_only_address(own):
-        return chosen
+    if index in given:
+        address = parse_address(given[index])
+        return read_only_address(address) or address
+    if derived := read_only_address(own):
+        return derived
     raise InputError(
         f"server {index} is {describe(own)}, and its credentials can write. Make read-only ones there, and give the "
         f"auditor's address with --store {index}=URL."
