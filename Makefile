@@ -13,9 +13,9 @@ setup: .venv/.installed
 	@command -v $(CXX) >/dev/null || \
 		{ echo "error: Pyfhel is built from source, and there is no C++ compiler ($(CXX))." >&2; \
 		  echo "Install one (apt-get install g++, or xcode-select --install), or do without Pyfhel: pip install ." >&2; exit 1; }
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 	@echo "Installing. The first build of Pyfhel takes a few minutes."
-	CMAKE_TOOLCHAIN_FILE="$(CURDIR)/scripts/seal-offline.cmake" $(BIN)/python -m pip install --quiet -e '.[pyfhel,s3,dask,dev]'
+	@CMAKE_TOOLCHAIN_FILE="$(CURDIR)/scripts/seal-offline.cmake" $(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[pyfhel,s3,dask,dev]'
 	@touch $@
 
 demo: setup

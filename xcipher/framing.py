@@ -91,7 +91,8 @@ class Format:
         fields = json.loads(to_json(record))
         head = {"magic": self.magic.decode(), "version": self.version}
         tail = {"checksum": _checksum(fields)} if self.checksummed else {}
-        return json.dumps(head | fields | tail, indent=1).encode() + b"\n"
+        indent = None if self.checksummed else 1  # Indenting is slow, and every write saves the ledger.
+        return json.dumps(head | fields | tail, indent=indent).encode() + b"\n"
 
     def load(self, kind: type[Record], data: bytes, what: str) -> Record:
         try:

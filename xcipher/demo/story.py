@@ -1,4 +1,4 @@
-"""The recovery demo: real servers, a bad link, two kills, and a repair without the secret key."""
+"""The demo: real servers on a bad link, two kills, a repair without the secret key, and a server that lies."""
 
 import random
 import shutil
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from xcipher.demo.cluster import ServerProcess
+from xcipher.demo.outsourcing import outsource
 from xcipher.errors import InputError, IntegrityError
 from xcipher.repository.report import Report
 from xcipher.table import ReadOptions, Source, TableSchema, open_source, read_dataset
@@ -86,7 +87,8 @@ def _act(layout: str, file: Path, home: Path, stack: ExitStack, tell: Callable[[
     (home / "vault" / "evaluator").rename(outside / "evaluator")
     evaluator = Evaluator(outside)
     tell(draw_servers(evaluator.status()))
-    report = evaluator.repair({index: start(f"spare-{index}").url for index in VICTIMS})
+    spares = {index: start(f"spare-{index}") for index in VICTIMS}
+    report = evaluator.repair({index: spare.url for index, spare in spares.items()})
     left = report.datasets[0].repairs_left
     tell(
         f"4. Without the secret key, the evaluator rebuilt {report.rebuilt_shards} shards onto two new servers. "
@@ -108,6 +110,9 @@ def _act(layout: str, file: Path, home: Path, stack: ExitStack, tell: Callable[[
     tell(
         f"{5 + len(numbers[:1])}. All {sum(map(len, plain.values())):,} cells are back, and equal the plaintext."
     )
+    if layout == "cell" and numbers:
+        running = [spares.get(index, server) for index, server in enumerate(servers)]
+        outsource(vault, _NAME, plain, numbers[0].name, running, home, tell, first_step=7)
 
 
 def run_demo(file: Path | None, tell: Callable[[str], None]) -> None:
