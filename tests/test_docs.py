@@ -3,12 +3,14 @@
 import doctest
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from benchmarks.data import penguins_csv
 from tests.vaults import ROOT
 
 
@@ -22,9 +24,10 @@ def run_console(block):
         assert [line.rstrip() for line in done.stdout.splitlines()] == expected.splitlines(), command
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/sql.md"])
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(penguins_csv(), tmp_path)
     blocks = re.findall(
         r"^```(console|pycon)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL
     )

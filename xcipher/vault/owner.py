@@ -131,8 +131,8 @@ class Vault(Role[Number, NDArray[Any]]):
         """Encrypt and store a file (by its path), a numpy array, a frame or bytes.
 
         `name` defaults to the file's stem. `order` and `operand` say how an array is flattened, and for which side
-        of a matrix product it is prepared. `by` stores a table by groups, for
-        `sql`. What was done to the input is logged to the logger "xcipher".
+        of a matrix product it is prepared. `by` stores a table by groups, for `sql`. What was done to the input is
+        logged to the logger "xcipher".
         """
         is_path = isinstance(data, str | os.PathLike)
         if name is None and not is_path:
@@ -205,6 +205,22 @@ class Vault(Role[Number, NDArray[Any]]):
         self._read(
             name, columns, rows, write, repeatable=path is not None and (path.is_file() or not path.exists())
         )
+
+    def sql(self, query: str, *, fetch: bool = True, verify: bool = True, strict: bool = False) -> Any:
+        """Answer a SELECT in DuckDB's dialect, as a `pyarrow.Table`.
+
+        Without `fetch`, refuses what totals by group cannot answer. `strict` refuses what cannot be verified.
+        """
+        # sqlglot and DuckDB are slow to import, and only SQL needs them.
+        from xcipher.vault.sql import run_sql
+
+        return run_sql(self.engine, query, fetch=fetch, verify=verify, strict=strict).table
+
+    def explain(self, query: str) -> str:
+        """What `sql` would run where, and the traffic to expect. No data is read."""
+        from xcipher.vault.sql import explain_sql
+
+        return str(explain_sql(self.engine, query))
 
     def append(
         self, name: str, data: Any, *, options: ReadOptions | None = None, allow_degraded: bool = False
