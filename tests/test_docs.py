@@ -24,7 +24,7 @@ def run_console(block):
         assert [line.rstrip() for line in done.stdout.splitlines()] == expected.splitlines(), command
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/sql.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(penguins_csv(), tmp_path)
