@@ -194,6 +194,7 @@ def test_the_demo_takes_a_csv_file_and_cleans_up(tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
     shown = xcipher(tmp_path, "demo", "own.csv", env={"TMPDIR": str(scratch)}).stdout
     assert shown.count("is 3.75, as in the plaintext") == shown.count("All 2 cells are back") == 2
+    assert "the sum is still exact: 5.25" in shown and "names server 0" in shown
     assert shown.count("LOST") == 4 and not list(scratch.iterdir())
     assert not any(
         str(scratch) in " ".join(each.info["cmdline"] or ()) for each in psutil.process_iter(["cmdline"])

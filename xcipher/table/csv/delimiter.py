@@ -24,12 +24,19 @@ class Sample:
         self._options = options
         self._head = b"".join(islice(blocks, 2))
         self._first_line = options.header_line or 1
+        self._readings: dict[str | None, list[Record]] = {}
         self.hint = None
         if self._first_line == 1 and (hint := _EXCEL_HINT.match(self._head)):
             self.hint, self._head, self._first_line = hint[1].decode(), self._head[hint.end() :], 2
 
     def rows(self, delimiter: str) -> list[Record]:
         """The rows that are not blank. Only the first must be readable: the sample may end inside a cell."""
+        key = delimiter if delimiter.encode() in self._head else None  # All that never occur read alike.
+        if key not in self._readings:
+            self._readings[key] = self._split(delimiter)
+        return list(self._readings[key])
+
+    def _split(self, delimiter: str) -> list[Record]:
         splitter = Splitter(delimiter, self._options)
         lines = enumerate((match[0] for match in LINE.finditer(self._head)), self._first_line)
         rows: list[Record] = []

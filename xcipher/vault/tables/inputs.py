@@ -130,8 +130,9 @@ def read_given(
             raise InputError(
                 error.message.replace("--scale cannot apply to column", "the table has numbers in column")
             ) from None
+    as_text = ("Kept as text", *(f"Column {quoted(column.name)} is kept as text" for column in found.columns))
     for notice in source.notices:
-        if not notice.startswith("Kept as text"):
+        if not notice.startswith(as_text):  # The table has decided that already.
             log.warning(notice)
     rows, frames = rows_of(source), defaultdict(list)
     for number, frame in rows.texts:
