@@ -27,7 +27,7 @@ class DaskCluster:
 
     def _await_scheduler(self) -> str:
         file = self._home / "scheduler.json"
-        self._spawn("scheduler", "--port", "0", "--scheduler-file", str(file))
+        self.scheduler = self._spawn("scheduler", "--port", "0", "--scheduler-file", str(file))
         deadline = time.monotonic() + _START_SECONDS
         while time.monotonic() < deadline:
             try:

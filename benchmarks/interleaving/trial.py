@@ -177,6 +177,19 @@ class Trial:
             {each: partial(self._program, role, each) for each, role in machines.items()}, odds
         )
 
+    def _expect_tidy(self, addresses: Iterable[str], columns: int) -> None:
+        """Each server has one manifest of each dataset, one shard of each column, and no dataset's lock."""
+        for address in addresses:
+            keys = list(self._scheduler.disks[address])
+            manifests = [key.rpartition("/")[0] for key in keys if key.endswith(".manifest")]
+            locks = [key for key in keys if key.endswith(".lock") and "/servers/" not in key]
+            if (
+                len(set(manifests)) < len(manifests)
+                or sum("/shards/" in key for key in keys) != columns
+                or locks
+            ):
+                raise ViolationError(f"a repair left {keys}")
+
     def _afterwards(self) -> None:
         """With every server back, the data is there. One repair heals the vault, which then bears two more losses."""
         draw, stage, disks = self._draw, self._stage, self._scheduler.disks
@@ -184,13 +197,14 @@ class Trial:
         first, second = draw.sample(stage.owners, 2)
         before = self._read(first, "t")
         report = draw.choice(stage.roles).repair()
-        kept = draw.sample([each.address for each in report.servers], 5 - TOLERATED_LOSSES)
-        for address in set(disks) - set(kept):
-            disks[address].clear()
+        addresses = [each.address for each in report.servers]
+        kept = draw.sample(addresses, 5 - TOLERATED_LOSSES)
+        lost = {address: disks.pop(address) for address in set(disks) - set(kept)}
         if self._read(second, "t") != before:
             raise ViolationError("a repair changed the data")
-        if self._writes["r"]:
-            self._read(second, "r")
+        result = self._read(second, "r") if self._writes["r"] else None
+        disks.update(lost)
+        self._expect_tidy(addresses, len(before or ()) + len(result or ()))
 
     def run(self) -> Counter[str]:
         self._race()

@@ -13,9 +13,10 @@ from benchmarks.machines import another_owner
 from tests.vaults import files, home, rewrite, table, xcipher
 from xcipher import IntegrityError, RefusedError, UnrecoverableError
 from xcipher.framing import Format
+from xcipher.repository.ledger import Ledger
 from xcipher.repository.locks import RECEIPT, Note, seal_note
 from xcipher.repository.manifest import MANIFEST, seal_manifest
-from xcipher.repository.names import dataset_id, version_folder
+from xcipher.repository.names import Rank, dataset_id, version_folder
 from xcipher.repository.shards import Held, ShardIO
 
 OWN = {"a": [10, 20, 30]}
@@ -232,6 +233,15 @@ def test_an_evaluator_cannot_claim_a_result_through_its_ledger(cell):
     rewrite(cell.home / "a/evaluator/versions.json", (cell.home / "b/owner/versions.json").read_bytes())
     cell.a.refresh("probe")
     assert width(cell.a, "probe") == declared > 1
+
+
+def test_an_evaluators_ledger_cannot_make_the_owner_forget_its_data(cell):
+    table(cell.a, **OWN)
+    ledger = Ledger([cell.home / "a/evaluator"])
+    for dataset, record in ledger.records.items():
+        ledger.note(dataset, replace(record, seen=Rank(9), deleted=True))
+    ledger.save()
+    assert cell.a.names() == ["t"] and not cell.a.check().healthy
 
 
 def test_a_stale_result_names_its_query_and_warns(m, caplog):

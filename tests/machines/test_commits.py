@@ -3,6 +3,8 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pytest
@@ -126,6 +128,16 @@ def test_a_dead_holders_lock_expires_whatever_its_clock_said(cell, error, monkey
     with clock_off_by(error):
         put_with_ctrl_c_twice(cell.a)
     assert cell.found("*.lock")
+    replace(cell.b, OTHER)
+    assert_whole(cell, OTHER)
+
+
+def test_a_lock_that_was_given_up_is_not_waited_for(cell, monkeypatch):
+    monkeypatch.setattr(locks, "MAX_WAIT_SECONDS", 0)
+    with ExitStack() as stack:
+        unmount = partial(stack.enter_context, cell.unmounted(2))
+        with before(Transaction, "commit", unmount), pytest.raises(StoreError, match="left as it was"):
+            replace(cell.a, NEW)
     replace(cell.b, OTHER)
     assert_whole(cell, OTHER)
 

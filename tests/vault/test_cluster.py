@@ -1,6 +1,9 @@
 """Checks, repairs and computations on a real Dask scheduler with worker processes."""
 
 import pickle
+import shutil
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,8 +11,9 @@ import psutil
 import pytest
 
 from benchmarks.dask_cluster import DaskCluster
+from benchmarks.machines import small_vault
 from tests.vaults import home, layout_of, lose, xcipher
-from xcipher import Vault
+from xcipher import Vault, XCipherError
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +107,52 @@ def test_a_worker_killed_in_the_middle_of_a_job(new_vault, cluster):
     assert len(cluster.workers) == 1
     cluster.add_worker()
     assert vault.check().healthy and np.array_equal(vault.get("square"), x * x)
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="it needs a path that each process resolves in its own way"
+)
+@pytest.mark.parametrize("layout", ["cell", "column"])
+def test_a_worker_that_sees_another_folder_or_none_is_named(layout, cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stores = [*(str(tmp_path / str(index)) for index in range(4)), f"/proc/self/cwd/{layout}"]
+    small_vault(tmp_path / "vault", layout, stores).put(np.arange(9), "x")
+    vault = Vault(tmp_path / "vault", executor=cluster.client)
+
+    def assert_named():
+        for command in (vault.check, vault.repair, vault["x"].sum):
+            with pytest.raises(XCipherError, match=r"worker tcp://127.0.0.1:\d+ does not see .* server 4"):
+                command()
+
+    assert_named()
+    shutil.copytree(tmp_path / layout, cluster._home / layout)
+    assert_named()
+    shutil.rmtree(tmp_path / layout)  # It is lost here, and the workers' copy is whole.
+    assert_named()
+
+
+def test_a_dead_cluster_is_an_error_in_time(new_vault, tmp_path, monkeypatch):
+    vault = new_vault("cell")
+    vault.put(np.arange(6 * layout_of(vault).capacity) % 100, "x")
+    with DaskCluster(tmp_path / "dask", workers=1) as doomed:
+
+        def assert_fails(process, message):
+            def kill(*_):
+                monkeypatch.setattr("xcipher.execute.cluster.PATIENCE_SECONDS", 2)
+                process.kill()
+                killed.append(time.monotonic())
+
+            killed = []
+            with pytest.raises(XCipherError, match=message):
+                (2 * Vault(home(vault), executor=doomed.client, progress=kill)["x"]).save("y")
+            assert time.monotonic() - killed[0] < 30 and vault.names() == ["x"]
+            monkeypatch.undo()
+
+        assert_fails(doomed.workers[0], "no workers")
+        doomed.add_worker()
+        doomed.client.wait_for_workers(1)
+        assert_fails(doomed.scheduler, "scheduler")
+    assert vault.repair().healthy
 
 
 def test_any_executor_can_stand_in(quick_vault):

@@ -34,7 +34,7 @@ def roll_call(servers: Servers, *, patient: bool) -> tuple[Servers, Labels]:
     """The servers in the order of their labels. One without a clear label keeps its place, or takes a free one."""
     vault, positions = servers.vault, range(servers.n)
 
-    answers = servers.ask_briefly(lambda _, store: set(store.list(FOLDER)), patient=patient)
+    answers = servers.ask_briefly(lambda _, store: set(store.list(FOLDER)), lambda _: True, patient=patient)
     listings = successes(answers)
     claims = {p: [i for i in positions if label_key(vault, i) in keys] for p, keys in listings.items()}
     strangers = [keys for keys in listings.values() if keys and not any(vault in key for key in keys)]

@@ -34,8 +34,10 @@ class Record:
     void: tuple[str, ...] = ()
 
     def merged(self, trusted: "Record") -> "Record":
+        newest = max(trusted, self, key=lambda record: record.seen)
         return replace(
-            max(trusted, self, key=lambda record: record.seen),
+            newest,
+            deleted=newest.deleted and trusted.deleted,
             owned=max(self.owned, trusted.owned),
             unfinished=self.unfinished | trusted.unfinished,
             own=trusted.own,
@@ -81,10 +83,8 @@ class Ledger:
         self._changed = False
         self.records: dict[str, Record] = {}
         held = {path: path.read_bytes() for path in self._paths if path.exists()}
-        most_trusted = held.get(self._paths[-1])
-        for path in self._paths:
-            if path != self._paths[-1] and held.get(path) == most_trusted:
-                continue
+        # Usually they are the same, and one is enough.
+        for path in self._paths if len({held.get(each) for each in self._paths}) > 1 else self._paths[-1:]:
             earlier = {dataset: replace(record, own=()) for dataset, record in self.records.items()}
             self.records = earlier | {
                 dataset: earlier[dataset].merged(record) if dataset in earlier else record

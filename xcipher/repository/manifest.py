@@ -7,6 +7,7 @@ that; where the owner has stored nothing under the name, it may hold a result.
 import struct
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from xcipher.errors import InputError, IntegrityError
 from xcipher.framing import Format, from_json, inflate, to_json
@@ -67,7 +68,7 @@ class Manifest:
     def attempt(self) -> str:
         return self.inventory.attempt
 
-    @property
+    @cached_property
     def rank(self) -> Rank:
         return rank_of(self.attempt) or Rank()
 

@@ -125,7 +125,7 @@ class Reading:
         )
         if times := [note.time for note in successes(copies).values() if note]:
             self._vindicate(file)
-            return max(times)
+            return max(times) if all(times) else 0  # A server that was away has missed the expiry.
         return 0 if file in self.vanished and self.is_real(file) else None
 
     def released(self, copies: Collection[bytes]) -> list[Manifest]:

@@ -84,15 +84,17 @@ class _Repair:
         version = snapshot.current(entry)
         outcomes = rebuilder.restore(version) if version and not entry.trouble else {}
         finding = Finding(entry, version, {}, {each: outcome.faults for each, outcome in outcomes.items()})
-        if not finding.error(self._servers.n):
+        if finding.error(self._servers.n):
+            unchecked = shared_files(snapshot, entry, version) if version else {}
+        else:
             is_relisted = any(outcome.stripe != stripe for (_, stripe), outcome in outcomes.items())
             if rebuilder.to_recompute(outcomes) or is_relisted or _must_outrank(entry, ended):
                 version, outcomes = self._revise(entry, version, outcomes)
             is_whole = not any(outcome.faults for outcome in outcomes.values())
+            unchecked = self._spread(version) if version else {}
             entry = self._settle(version, is_whole, ended) if version else self._clear(entry)
-        files = shared_files(snapshot, entry, version) if version else {}
         stripes = {(place, outcome.stripe): outcome.faults for (place, _), outcome in outcomes.items()}
-        return Finding(entry, version, copy_faults(snapshot, entry, version, files), stripes)
+        return Finding(entry, version, copy_faults(snapshot, entry, version, unchecked), stripes)
 
     def _revise(
         self, entry: Entry, version: Version | None, outcomes: Outcomes
@@ -121,20 +123,27 @@ class _Repair:
         heeded = set(holders) - self._snapshot.suspects
         self.errors |= failures(self._servers.ask(lambda _, store: store.delete(key), heeded))
 
+    def _spread(self, version: Version) -> dict[str, bytes]:
+        """Give every server a recoverable version's files. Returns them for reading back, unless all had them."""
+        entry = self._snapshot.latest(version.manifest.inventory.dataset)
+        files = shared_files(self._snapshot, entry, version)
+
+        def send(_: int, store: Store) -> list[str]:
+            wrong = [key for key, data in files.items() if store.get(key, len(data)) != data]
+            for key in wrong:
+                store.put(key, files[key])
+            return wrong
+
+        if entry.attempt != version.manifest.attempt:
+            return files
+        sent = self._servers.ask(send, quick=True)
+        self.errors |= failures(sent)
+        return files if any(sent.values()) else {}
+
     def _settle(self, version: Version, whole: bool, ended: Collection[str]) -> Entry:
-        """Give every server a recoverable version's manifest, and then clear what it has made useless."""
-        snapshot, head = self._snapshot, version.manifest
-        entry = snapshot.latest(head.inventory.dataset)
-        files = shared_files(snapshot, entry, version)
-
-        def send(_: int, store: Store) -> None:
-            for key, data in files.items():
-                if store.get(key, len(data)) != data:
-                    store.put(key, data)
-
-        if entry.attempt == head.attempt:
-            self.errors |= failures(self._servers.ask(send, quick=True))
-        stock, entry = take_stock(snapshot, entry.dataset), self._look(entry)
+        """Clear what a recoverable version has made useless, if it is still the current one."""
+        snapshot, head, dataset = self._snapshot, version.manifest, version.manifest.inventory.dataset
+        stock, entry = take_stock(snapshot, dataset), snapshot.look(dataset, thorough=True)
         if entry.trouble or entry.head is None or entry.head.sealed != head.sealed:
             return replace(entry, head=head)
         if len(entry.holders()) < self._servers.quorum or entry.standing.highest > head.rank.number:

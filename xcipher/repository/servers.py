@@ -116,15 +116,17 @@ class Servers:
         wait(futures.values())
         return {index: future.result() for index, future in futures.items()}
 
-    def ask_briefly(self, question: Question[Answer], *, patient: bool) -> dict[int, Answer | StoreError]:
-        """A quick question for every server. Unless `patient`, one that hangs is not waited for."""
+    def ask_briefly(
+        self, question: Question[Answer], useful: Callable[[Answer], bool], *, patient: bool
+    ) -> dict[int, Answer | StoreError]:
+        """A quick question for every server. Unless `patient`, one that hangs is treated as in `ask_enough`."""
         if patient:
             return self.ask(question, quick=True)
         if self._are_folders(range(self.n)) and len(self.prompt(range(self.n))) == self.n:
             in_turn = in_background(partial(self.ask, question, quick=True))
             if wait([in_turn], _SECONDS_IN_TURN).done:
                 return in_turn.result()
-        return self.ask_enough(question, lambda _: True)
+        return self.ask_enough(question, useful)
 
     def ask_enough(
         self, question: Question[Answer], useful: Callable[[Answer], bool]

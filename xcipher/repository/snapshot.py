@@ -62,17 +62,21 @@ class Snapshot:
         """A new snapshot for the same role."""
         return Snapshot(servers, roster, self.seal, self.ledger, self.layout, patient=self.patient)
 
-    def _listing(self, folder: str) -> Listings:
+    def _listing(self, folder: str, *, is_long: bool = False) -> Listings:
         """The names of each server's files within a folder."""
-        return self.servers.ask_briefly(
-            lambda _, store: {key.removeprefix(folder) for key in store.list(folder)}, patient=self.patient
-        )
+
+        def names(_: int, store: Store) -> set[str]:
+            return {key.removeprefix(folder) for key in store.list(folder)}
+
+        if is_long and not self.patient:
+            return self.servers.ask_enough(names, bool)
+        return self.servers.ask_briefly(names, bool, patient=self.patient)
 
     def _released_copies(self, dataset: str) -> Copies:
         if dataset not in self._released:
             key = released_manifest_key(self.servers.vault, dataset)
             self._released[dataset] = self.servers.ask_briefly(
-                lambda _, store: store.get(key, manifests.MAX_MANIFEST_BYTES), patient=self.patient
+                lambda _, store: store.get(key, manifests.MAX_MANIFEST_BYTES), bool, patient=self.patient
             )
         return self._released[dataset]
 
@@ -162,7 +166,9 @@ class Snapshot:
         """Every dataset that the servers or the ledger know, by name; and why that may not be all, if so."""
         vault = self.servers.vault
         # Format 1 first: a migration writes the new manifest before it deletes the old.
-        released, current = self._listing(f"{vault}/manifests/"), self._listing(f"{vault}/versions/")
+        released, current = (
+            self._listing(f"{vault}/{each}/", is_long=True) for each in ("manifests", "versions")
+        )
         silent = failures(released) | failures(current)
         folders: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
         for index, keys in successes(current).items():
