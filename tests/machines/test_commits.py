@@ -171,8 +171,9 @@ def test_repair_clears_what_ctrl_c_twice_left(m, mender, existing):
 
 def test_machines_that_share_only_one_server_take_turns(m):
     table(m.a, **OLD)
-    with m.unmounted(0, 1), pytest.raises(StoreError, match="allow-degraded"):
-        replace(m.a, NEW)
+    with m.unmounted(0, 1):
+        with pytest.raises(StoreError, match="allow-degraded"):
+            replace(m.a, NEW)
         replace(m.a, NEW, allow_degraded=True)
     with m.unmounted(3, 4):
         with pytest.raises(UnrecoverableError):  # It is not given the old version.
@@ -184,8 +185,9 @@ def test_machines_that_share_only_one_server_take_turns(m):
 @pytest.mark.parametrize("degraded", [False, True])
 def test_nothing_is_written_to_the_mount_points_of_three_disks(m, degraded):
     table(m.a, **OLD)
-    with m.unmounted(0, 2, 4, reachable=True), pytest.raises(StoreError, match="Mount its disk"):
-        replace(m.a, NEW, allow_degraded=degraded)
+    with m.unmounted(0, 2, 4, reachable=True):
+        with pytest.raises(StoreError, match="Mount its disk"):
+            replace(m.a, NEW, allow_degraded=degraded)
         with pytest.raises(UnrecoverableError, match="Nothing was changed"):
             m.e.repair()
     assert_whole(m, OLD)

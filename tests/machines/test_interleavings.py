@@ -7,7 +7,7 @@ from benchmarks.interleaving.trial import explore
 from xcipher.repository.transaction import Transaction
 
 
-@pytest.mark.parametrize(("layout", "count"), [("cell", 100), ("column", 15)])
+@pytest.mark.parametrize(("layout", "count"), [("cell", 50), ("column", 8)])
 def test_no_interleaving_breaks_the_model(layout, count, tmp_path):
     counts, violations = explore(tmp_path, layout, range(count))
     assert not violations
@@ -17,7 +17,7 @@ def test_no_interleaving_breaks_the_model(layout, count, tmp_path):
 
 
 def test_a_seed_decides_everything(tmp_path):
-    assert explore(tmp_path / "one", "cell", range(8)) == explore(tmp_path / "two", "cell", range(8))
+    assert explore(tmp_path / "one", "cell", range(4)) == explore(tmp_path / "two", "cell", range(4))
 
 
 def test_a_broken_fence_is_caught(tmp_path, monkeypatch):

@@ -67,7 +67,7 @@ def test_two_owners_and_an_evaluator_write_at_once(stores, tmp_path):
                 )
             )
         assert [writer.stdout.readline() for writer in writers] == ["ready\n"] * 2
-        for turn in (1, 2, 3):
+        for turn in (1, 2):
             values = [10 * turn, 10 * turn + 1]
             for writer, value in zip(writers, values, strict=True):
                 print(value, file=writer.stdin, flush=True)

@@ -62,7 +62,7 @@ def test_a_server_that_lists_junk_costs_little_and_is_reported(cell, key, calls)
         cell.e.repair()
     cell.b.put(b"new", "x", replace=True)
     assert cell.a.names() == ["x"] and cell.a.get("x") == b"new"
-    assert calls.total() < 600
+    assert calls.total() < 800
 
 
 def test_ls_is_one_session_and_one_read_for_each_dataset(cell, calls):

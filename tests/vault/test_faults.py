@@ -129,10 +129,12 @@ def test_every_kth_store_call(quick_vault, name, fatal, tmp_path, monkeypatch):
         if name == "rm" and not finished:
             assert not any(shards(vault, index) for index in range(5)), k
         assert state(vault) == after and vault.check().healthy, k
+        segments = vault.engine.version("t").manifest.inventory.segments if after else ()
+        repaired = sum(each.repairs is not None for each in segments)  # The column layout lists those again.
         for index in range(5):
             held = [path for path in server(vault, index).rglob("*") if path.is_file()]
             # The label, the roster, the manifest and its receipt; and a segment and a shard for each column.
-            assert len(held) == 4 + 2 * len(after or ()), (k, held)
+            assert len(held) == 4 + 2 * len(after or ()) + repaired, (k, held)
         shutil.rmtree(tmp_path / "trial")
 
 
