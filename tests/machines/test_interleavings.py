@@ -7,7 +7,7 @@ from benchmarks.interleaving.trial import explore
 from xcipher.repository.transaction import Transaction
 
 
-@pytest.mark.parametrize(("layout", "count"), [("cell", 50), ("column", 8)])
+@pytest.mark.parametrize(("layout", "count"), [("cell", 50), ("column", 15)])
 def test_no_interleaving_breaks_the_model(layout, count, tmp_path):
     counts, violations = explore(tmp_path, layout, range(count))
     assert not violations
