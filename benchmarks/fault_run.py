@@ -176,7 +176,7 @@ class Chaos:
                 self.counts["repairs finished"] += 1
                 return
             except XCipherError as error:
-                print("AGAIN", error)
+                print(f"A repair is run again: {error.message}")
                 self.counts["repairs run again"] += 1
                 if not tries_left:
                     raise
