@@ -47,7 +47,8 @@ def outsource(
     key = next((key for key in texts if len(set(plain[key])) <= _MOST_GROUPS), None)
     if key is not None:
         vault.refresh(name, by=[key])
-        query = f"SELECT {_identifier(key)}, sum({_identifier(column)}) FROM {_identifier(name)} GROUP BY ALL ORDER BY ALL"
+        selected = f"{_identifier(key)}, sum({_identifier(column)})"
+        query = f"SELECT {selected} FROM {_identifier(name)} GROUP BY ALL ORDER BY ALL"
         answer = vault.sql(query, fetch=False, strict=True)
         expected: Counter[Any] = Counter()
         for group, value in zip(plain[key], plain[column], strict=True):
@@ -80,5 +81,6 @@ def outsource(
     if accused != [_LIAR] or not (report := auditor.audit()).healthy:
         raise IntegrityError("the audit did not find just the damaged server.")
     tell(
-        f"{next(steps)}. An auditor, who can read nothing, names server {_LIAR}. After a repair, all {report.cells} cells pass."
+        f"{next(steps)}. An auditor, who can read nothing, names server {_LIAR}. "
+        f"After a repair, all {report.cells} cells pass."
     )
