@@ -128,5 +128,5 @@ def listing(few: int, many: int) -> Section:
 
 
 def run() -> Iterator[Section]:
-    yield listing(300, 3000)
     yield interleavings(10_000)
+    yield listing(300, 3000)
