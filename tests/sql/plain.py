@@ -30,8 +30,8 @@ def factors(formula, step=-1):
 class PlainTable:
     """A StoredTable that records what it is asked."""
 
-    def __init__(self, name, data, by=(), most_factors=8):
-        stored = Stored(data)
+    def __init__(self, name, data, by=(), most_factors=8, **options):
+        stored = Stored(data, **options)
         self.name, self.schema, self.most_factors = name, stored.schema, most_factors
         self.by = check_by(by, self.schema)
         self.data = read_arrow(self.schema, stored.read_stream)

@@ -174,6 +174,19 @@ def test_a_sum_is_exact_to_38_digits_and_refused_beyond():
         ask(f"SELECT {10**38}::HUGEINT")
 
 
+def test_whole_numbers_past_64_bits_stay_whole():
+    table = PlainTable("t", pa.table({"x": decimals([10**30 + 1, 3], 0)}), ["x"], scales={"x": 0})
+    halves = [(1,), (10**30 // 2,)]
+    for distinct in ["", "DISTINCT"]:
+        assert rows_of(ask(f"SELECT {distinct} x // 2 FROM t ORDER BY 1", table)[0]) == halves
+
+
+def test_a_polynomial_past_the_limits_is_fetched(tables):
+    cases = " + ".join(f"if(level = {n}, x, z)" for n in range(9))
+    for argument, why in [(cases, "over 256 ways"), ("(x + y + z + 1) ^ 12", "over 256 terms")]:
+        assert why in plan(f"SELECT sum({argument}), median(x) FROM t", *tables).fetched[0].why
+
+
 def test_decimals_are_never_dropped_unasked(tables):
     with pytest.raises(RefusedError, match="round a number from 12 decimals to 2"):
         ask("SELECT sum(y) FROM t UNION ALL SELECT sum(wide) FROM t", *tables)
