@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import re
+import subprocess
+import sys
 from decimal import Decimal
 
 import pyarrow as pa
@@ -82,3 +84,11 @@ def test_the_manuals_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (block,) = re.findall(r"^```console\n(.*?)^```", (vaults.ROOT / "docs/sql.md").read_text(), re.M | re.S)
     run_console(block)
+
+
+def test_the_regression_app_agrees_with_numpy_and_plots(tmp_path):
+    program = [sys.executable, vaults.ROOT / "apps" / "regression_by_group.py"]
+    done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "The fits agree." in done.stdout, done.stderr
+    assert re.search(r"'Gentoo' +123 +54\.622", done.stdout)
+    assert (tmp_path / "regression_by_group.png").read_bytes().startswith(b"\x89PNG")

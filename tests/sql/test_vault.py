@@ -2,14 +2,18 @@
 
 import logging
 import random
+from contextlib import ExitStack
 
 import pyarrow as pa
 import pytest
 
 from tests import vaults
-from tests.sql.plain import assert_same, decimals, oracle
+from tests.sql.plain import assert_same, decimals, oracle, rows_of
 from tests.sql.random_queries import BY, random_query, random_table
-from xcipher import RefusedError
+from xcipher import RefusedError, Vault
+from xcipher.demo.cluster import ServerProcess
+from xcipher.stores.chunk_format import Operation
+from xcipher.stores.falcon import FalconStore
 from xcipher.vault.sql import explain_sql, run_sql
 
 DATA = random_table(random.Random(2), 300)
@@ -85,3 +89,43 @@ def test_an_answer_without_proof_says_so_or_is_refused(vault):
     assert not run_sql(vault.engine, "SELECT sum(z) FROM t", verify=False).verified
     with pytest.raises(RefusedError, match="cannot be verified"):
         run_sql(vault.engine, "SELECT sum(z) FROM t", verify=False, strict=True)
+
+
+def test_servers_get_the_same_requests_whatever_the_filter_and_the_grouping(tmp_path, monkeypatch):
+    sent, exchange = [], FalconStore._exchange
+
+    def recording(store, request, *rest):
+        sent.append(request)
+        return exchange(store, request, *rest)
+
+    def requests(ask, query):
+        sent.clear()
+        return ask(query), sorted(tuple(map(repr, request)) for request in sent)
+
+    with ExitStack() as stack:
+        servers = [stack.enter_context(ServerProcess(tmp_path / str(index))) for index in range(5)]
+        vault = Vault.create(tmp_path / "vault", servers=[server.url for server in servers])
+        vault.put(DATA, "t", by=BY)
+        monkeypatch.setattr(FalconStore, "_exchange", recording)
+        seen = []
+        for query in [
+            "SELECT sum(x * y), avg(z) FROM t",
+            "SELECT kind, avg(z), sum(y * x) FROM t WHERE level = 1 AND year(day) < 2022 GROUP BY kind",
+            "SELECT avg(z) FILTER (kind = 'nowhere'), sum(CASE WHEN rate > 0.1 THEN 3 * x * y END) FROM t",
+            "SELECT sum(x * z), avg(z) FROM t",
+        ]:
+            result, asked = requests(vault.sql, query)
+            assert_same(result, oracle(t=DATA).sql(query).to_arrow_table(), query, ordered=False)
+            assert any(request.operation is Operation.CALL for request in sent)
+            seen.append(asked)
+        assert seen[0] == seen[1] == seen[2] != seen[3]
+
+        told, _ = requests(vault.explain, "SELECT sum(x * y) FROM t")
+        assert "on the servers" in told and "Expected traffic" in told
+        assert not any(r.operation is Operation.CALL or "/shards/" in r.key for r in sent)
+
+        servers[0].kill()
+        servers[4].kill()
+        assert rows_of(vault.sql("SELECT sum(z) FROM t", fetch=False, strict=True)) == [
+            (sum(DATA["z"].to_pylist()),)
+        ]

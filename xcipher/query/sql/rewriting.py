@@ -25,6 +25,7 @@ from xcipher.table.quoting import quoted
 FINISH = "finish/"
 """The function that `running` defines: from a call's number and a list of groups with their traces, to its value."""
 _BLIND_TO_REPEATS = ("min", "max", "bool_and", "bool_or", "bit_and", "bit_or")
+_CORRELATED = "a part of the query cannot be computed by itself"
 _CLAUSES = ("where", "group", "having", "qualify", "windows", "distinct", "order", "limit", "offset")
 
 
@@ -58,11 +59,8 @@ class _Rows:
 
     def check_understood(self, node: Node) -> None:
         blocks.check_understood(node)
-        if (
-            isinstance(node, exp.Column)
-            and folded(node.name) == folded(self.alias)
-            and not self.definition(node)
-        ):
+        unknown = isinstance(node, exp.Column) and not self.definition(node)
+        if unknown and folded(node.name) == folded(self.alias):
             raise NotPushable("a whole row is used as one value")
 
 
@@ -84,11 +82,7 @@ class Rewriter:
                     select.replace(rewritten)
             except (NotPushable, DuckError) as obstacle:
                 del self.calls[known:]
-                why = (
-                    str(obstacle)
-                    if isinstance(obstacle, NotPushable)
-                    else "a part of the query cannot stand alone"
-                )
+                why = _CORRELATED if isinstance(obstacle, DuckError) else str(obstacle)
                 named = {folded(table.name) for table in select.find_all(exp.Table)} & self._groups.keys()
                 for name in named or self._groups:
                     self.obstacles.setdefault(name, why)
@@ -110,9 +104,9 @@ class Rewriter:
         for node in list(filter(blocks.is_aggregate, blocks.own_nodes(rewritten))):
             self._replace_aggregate(node, rows, select)
         _replace_keys(rewritten, rows)
-        for item, original, (name, _) in zip(
-            list(rewritten.expressions), select.expressions, before, strict=True
-        ):
+        # An item without an alias is named after its text, which must not change with it.
+        items = zip(list(rewritten.expressions), select.expressions, before, strict=True)
+        for item, original, (name, _) in items:
             if item != original and not isinstance(item, exp.Alias):
                 item.replace(exp.Alias(this=item.copy(), alias=exp.to_identifier(name, quoted=True)))
         rewritten.set("from_", exp.From(this=rows.replacement))

@@ -78,6 +78,7 @@ class Sandbox:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._connection.interrupt()  # After Ctrl-C its threads work on, and closing would wait for them.
         self._connection.close()
 
     def execute(self, statement: str) -> list[tuple[Any, ...]]:
@@ -135,3 +136,7 @@ def _translated(statement: str) -> Iterator[None]:
         if found := re.search(r'\{"exception_type".*', str(error), re.DOTALL):
             details = json.JSONDecoder().raw_decode(found[0])[0]
         raise DuckError(details, statement) from None
+    except RuntimeError as error:
+        if str(error) == "Query interrupted":  # This is how DuckDB reports Ctrl-C.
+            raise KeyboardInterrupt from None
+        raise
