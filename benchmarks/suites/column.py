@@ -26,6 +26,8 @@ PAPER = {
 
 
 class Timing(NamedTuple):
+    """Seconds for one stripe of so many `values`."""
+
     values: int
     bytes_per_value: float
     encrypt: float

@@ -57,7 +57,8 @@ def run() -> Iterator[Section]:
         "Millions of values a second",
         f"About {ABOUT_VALUES / 1e6} million values in full stripes of the cell layout, on folders of one disk. `put` "
         "runs on local workers, once; the rest on Dask workers of one thread, the median of three. Repair rebuilds "
-        "two servers. The scheduler and the client share the same cores, and one worker already hashes and writes "
+        "two servers, and Dask's workers prove the sum of squares. "
+        "The scheduler and the client share the same cores, and one worker already hashes and writes "
         "on several threads, so a second one adds less here than a second machine would.",
         ["n", "Workers", "Stored bytes per value", "put", "check", "repair", "Sum of squares"],
         [[n, workers, per_value[n], *rates[n, workers]] for n in SERVERS for workers in WORKERS],
@@ -82,8 +83,8 @@ def run() -> Iterator[Section]:
         "reads the survivors, writes the lost shards and reads them back. The last column is that traffic over one "
         "link of 1 Gbit/s. Where it exceeds the local time, the workers' network is the first limit, and more workers "
         "on links of their own raise it until the two new servers' links are full. The measured runs were read from "
-        "the page cache, so disks would slow the local time too. The manifest, of under 1 kB a stripe at n=5, stays "
-        "within its limit of 32 MiB.",
+        "the page cache, so disks would slow the local time too. The list of shards, of under 1 kB a stripe at n=5, "
+        "stays within its limit of 64 MiB.",
         [
             "n",
             "Stored GB",

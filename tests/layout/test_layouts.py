@@ -51,6 +51,11 @@ def test_lost_shards_are_rebuilt_without_the_key(name, n, losses):
     layout, evaluator, owner, _ = world(name, n)
     values, fresh = extreme_values(layout, layout.capacity), layout.model.fresh
     shards = layout.encrypt(owner, values)
+
+    @cache
+    def slots_of(column):
+        return owner.decrypt(layout.load(evaluator, shards[column][0], fresh))
+
     for lost in losses:
         rebuilt = layout.rebuild(evaluator, without(shards, lost), lost, values.size, fresh)
         assert set(rebuilt) == set(lost)
@@ -59,7 +64,7 @@ def test_lost_shards_are_rebuilt_without_the_key(name, n, losses):
                 assert np.array_equal(shard, shards[column])
             else:  # every slot, parity too
                 slots = owner.decrypt(layout.load(evaluator, shard[0], fresh))
-                assert np.array_equal(slots, owner.decrypt(layout.load(evaluator, shards[column][0], fresh)))
+                assert np.array_equal(slots, slots_of(column))
 
 
 @pytest.mark.parametrize("name", ["cell", "small-column"])

@@ -60,19 +60,26 @@ def bytes_as_polynomial(parameters: Parameters, data: bytes | Packed) -> Polys:
     """
     ring = ring_of(parameters)
     out = ring.zeros(1)
-    jit.run("unpack", out, _padded(parameters, data), 1, _SPARE_BITS, ring.moduli, ring.levels, ring.slots)
+    jit.run(
+        "unpack",
+        out,
+        _padded(data, byte_capacity(parameters)),
+        1,
+        _SPARE_BITS,
+        ring.moduli,
+        ring.levels,
+        ring.slots,
+    )
     return out
 
 
-def _padded(parameters: Parameters, data: bytes | Packed) -> Packed:
-    given, capacity = np.frombuffer(data, np.uint8), byte_capacity(parameters)
+def _padded(data: bytes | Packed, capacity: int) -> Packed:
+    given = np.frombuffer(data, np.uint8)
     if given.size > capacity:
         raise IntegrityError(f"a sealed cell holds at most {capacity} bytes; this one has {given.size}.")
-    return (
-        given
-        if given.size == capacity
-        else np.concatenate([given, np.zeros(capacity - given.size, np.uint8)])
-    )
+    if given.size == capacity:
+        return given
+    return np.concatenate([given, np.zeros(capacity - given.size, np.uint8)])
 
 
 def _challenge_key(challenge: bytes) -> bytes:
@@ -101,6 +108,9 @@ class TagKey:
         self._pad_key = blake3(secret, derive_key_context="xcipher tag pads 1").digest()
         self._x = 1 + self._derived("xcipher tag factors 1") % (self._primes - 1)
         self._alpha = self._derived("xcipher tag points 1") % self._primes
+        power = np.frompyfunc(pow, 3, 1)
+        self._inverse_x = power(self._x, -1, self._primes)
+        self._z = power(self._alpha, parameters.slots, self._primes) + 1  # X^N + 1 at α
 
     def __reduce__(self) -> tuple[type["TagKey"], tuple[Parameters, bytes]]:
         return TagKey, (self.parameters, self._secret)
@@ -122,18 +132,16 @@ class TagKey:
             return False
         expected = np.zeros((degree(terms) + 1, *tag_shape(self.parameters)), object)
         if rows:
-            values = {}
-            for index in {index for _, inputs in terms for index in inputs}:
-                if (opened := self._claimed_values([row[index] for row in rows])) is None:
-                    return False
-                values[index] = opened
+            used = sorted({index for _, inputs in terms for index in inputs})
+            if (opened := self._claimed_values([row[index] for index in used for row in rows])) is None:
+                return False
+            values = {index: opened[:, k * len(rows) : (k + 1) * len(rows)] for k, index in enumerate(used)}
             for weight, inputs in terms:
                 product = values[inputs[0]]
                 for index in inputs[1:]:
                     product = self._ciphertext_product(product, values[index])
                 expected[: len(product)] += int(weight) * product.sum(axis=1)
-        z = np.frompyfunc(pow, 3, 1)(self._alpha, self.parameters.slots, primes) + 1
-        found = sum(digit * z**j for j, digit in enumerate(self._at_alpha(np.ascontiguousarray(total))))
+        found = sum(digit * self._z**j for j, digit in enumerate(self._at_alpha(np.ascontiguousarray(total))))
         return not ((found - expected) % primes).any()
 
     def accepts_combination(
@@ -181,14 +189,14 @@ class TagKey:
 
     def _claimed_values(self, cells: Sequence[tuple[bytes, Tags]]) -> Integers | None:
         """Shape (2, cells, 2, primes): the values at α that the tags stand for, or None if they are not tags."""
-        if not all(_has_shape(tags, (2, *tag_shape(self.parameters))) for _, tags in cells):
+        shape = (2, *tag_shape(self.parameters))
+        if not all(_has_shape(tags, shape) for _, tags in cells):
             return None
-        claimed = np.stack([tags for _, tags in cells], axis=-1)
+        claimed = np.moveaxis(np.array([tags for _, tags in cells]), 0, -1).copy()
         if not self._ring.is_reduced(claimed):
             return None
         scaled = self._ring.subtract(claimed, self._pads([cell_id for cell_id, _ in cells], 2))
-        inverses = np.frompyfunc(pow, 3, 1)(self._x, -1, self._primes)
-        values = [self._ring.scale(scaled[:, pair], inverses[pair]) for pair in range(_PAIRS)]
+        values = [self._ring.scale(scaled[:, pair], self._inverse_x[pair]) for pair in range(_PAIRS)]
         return np.moveaxis(np.stack(values, axis=1), -1, 1).astype(object)
 
     def _ciphertext_product(self, a: Integers, b: Integers) -> Integers:
@@ -203,7 +211,7 @@ class Combination:
     """A server's answer to an audit: Σβ·cell and Σβ·tags. It needs no key, and one thread uses it at a time."""
 
     def __init__(self, parameters: Parameters, challenge: bytes) -> None:
-        self._parameters, self._ring = parameters, ring_of(parameters)
+        self._ring, self._byte_capacity = ring_of(parameters), byte_capacity(parameters)
         self._key = _challenge_key(challenge)
         self._packed_size = packed_size(parameters)
         self._poly = self._ring.zeros()
@@ -219,7 +227,7 @@ class Combination:
 
     def add_bytes(self, cell_id: bytes, data: bytes | Packed, tags: Tags) -> None:
         """Add sealed bytes, as `bytes_as_polynomial` reads them, and their tags."""
-        self._add(cell_id, _padded(self._parameters, data), tags, _SPARE_BITS)
+        self._add(cell_id, _padded(data, self._byte_capacity), tags, _SPARE_BITS)
 
     def result(self) -> tuple[Polys, Tags]:
         """The combined polynomial, of shape (primes, N), and its tags."""

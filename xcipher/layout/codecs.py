@@ -52,7 +52,7 @@ class Codec(ABC):
     def count_cells(self, column: int) -> int:
         return len(self.grid.column(column))
 
-    @property
+    @cached_property
     def tags_shape(self) -> tuple[int, ...]:
         return len(self.grid.stored()) if self.seed else 0, 3, *tag_shape(self.layout.parameters)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,13 @@ class Grid:
     code: XCode
     blocks: int
 
+    @cached_property
+    def _columns(self) -> tuple[dict[Cell, list[int]], ...]:
+        return _columns(self.code, self.blocks)
+
     def column(self, column: int) -> dict[Cell, list[int]]:
         """A server's stored cells from top to bottom, each with the blocks that it sums."""
-        return _columns(self.code, self.blocks)[column]
+        return self._columns[column]
 
     def stored(self) -> list[Cell]:
         """Every stored cell, server by server."""

@@ -60,7 +60,9 @@ class AuditRequest:
             raise InputError(f"an audit covers up to {MAX_SHARDS} shards and files at a time")
         if not all(0 <= size <= MAX_FILE_BYTES for _, size in self.files):
             raise InputError(f"an audit covers files of up to {MAX_FILE_BYTES >> 20} MiB")
-        codecs = [checked_codec(layout, shard.encoding, shard.length, ANY_SEED) for shard in self.shards]
+        kinds = {(shard.encoding, shard.length) for shard in self.shards}
+        by_kind = {kind: checked_codec(layout, *kind, ANY_SEED) for kind in kinds}
+        codecs = [by_kind[shard.encoding, shard.length] for shard in self.shards]
         for shard, codec in zip(self.shards, codecs, strict=True):
             rows, stored = shard.rows or (), range(codec.count_cells(self.setting.column))
             names_each_once = len(set(rows).intersection(stored)) == len(rows)
@@ -130,7 +132,8 @@ def prove(store: Store, request: AuditRequest, progress: Progress = lambda *_: N
         for rows in shard.runs(len(stored)):
             codec, held, header = read_own(store, key, like, setting.column, rows)
             untagged.add_header(digest(header))
-            for cell, content in zip(stored[rows.start : rows.stop], held.cells, strict=True):
-                add(codec.cell_id(cell), content, held.tags[codec.grid.position(cell), whose])
-    polynomial, tags = combination.result()
-    return Proof(untagged.digest(), tags, polynomial)
+            tags = held.tags[like.grid.position(stored[rows.start]) :, whose] if rows else ()
+            for cell, content, its_tags in zip(stored[rows.start :], held.cells, tags, strict=False):
+                add(codec.cell_id(cell), content, its_tags)
+    polynomial, combined_tags = combination.result()
+    return Proof(untagged.digest(), combined_tags, polynomial)

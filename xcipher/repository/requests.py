@@ -3,6 +3,7 @@
 import re
 import zlib
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TypeVar
 
 from xcipher.errors import InputError
@@ -33,6 +34,7 @@ def _is_prime(number: int) -> bool:
     return all(chain[0] == 1 or number - 1 in chain for chain in powers)
 
 
+@lru_cache(maxsize=16)  # Testing the primes takes longer than a small request's own work.
 def _are_possible(parameters: Parameters) -> bool:
     slots, moduli = parameters.slots, (parameters.t, *parameters.primes)
     if slots not in _SLOTS or not 2 <= len(parameters.primes) <= _MAX_PRIMES:
