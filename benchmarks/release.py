@@ -10,6 +10,8 @@ from benchmarks.commands import TODAY, python
 from benchmarks.report import expect
 
 COMMIT = "38ec2cd"
+_WARM_UP = "import fountain.transport, xcipher; fountain.transport.warm_up(); print(xcipher.__file__)"
+"""Compiles the transport's loops, which must not happen while a command is timed or a server is waiting."""
 
 
 def unpack_release(folder: Path) -> Path:
@@ -21,6 +23,6 @@ def unpack_release(folder: Path) -> Path:
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
         tar.extractall(code, filter="data")
     compileall.compile_dir(code, quiet=1)  # as an installation does
-    imported = python("-c", "import xcipher; print(xcipher.__file__)", code=code).output
+    imported = python("-c", _WARM_UP, code=code).output
     expect(Path(imported.strip()).resolve().is_relative_to(code.resolve()), "importing the release")
     return code

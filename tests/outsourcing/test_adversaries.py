@@ -112,6 +112,10 @@ def test_a_lying_worker_is_caught(vault, servers, decrypted, caplog):
     assert caplog.text.count("a worker's proof") == 5
 
 
+def with_evidence(result, **changes):
+    return replace(result, evidence=replace(result.evidence, **changes))
+
+
 class TestALyingEvaluator:
     """It holds the key that signs results, and so can sign any."""
 
@@ -127,9 +131,9 @@ class TestALyingEvaluator:
             lambda result: replace(result, replies=[]),
             lambda result: replace(result, replies=[each[: len(each) // 2] for each in result.replies]),
             lambda result: replace(result, replies=result.replies[1:] + result.replies[:1]),
-            lambda result: replace(result, evidence={}),
-            lambda result: replace(result, question=statistic_of("dot", "t", "x", "x")),
-            lambda result: replace(result, question=statistic_of("dot", "t", "x", "z")),
+            lambda result: with_evidence(result, files={"t": {"": b"no manifest"}}),
+            lambda result: with_evidence(result, question=statistic_of("dot", "t", "x", "x")),
+            lambda result: with_evidence(result, question=statistic_of("dot", "t", "x", "z")),
         ],
         ids=["no replies", "no proofs", "servers swapped", "no manifest", "fewer inputs", "other inputs"],
     )
