@@ -6,8 +6,11 @@ import shutil
 import statistics
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import repeat
+from multiprocessing import get_context
 from pathlib import Path
 from unittest import mock
 
@@ -73,17 +76,17 @@ def _sum_over_compacted(changed: Path, expected: int) -> list[float]:
 
 @dataclass(frozen=True)
 class _SingleRows:
-    """What the changes wrote and took, what reading a row then moved, and the two sums' times."""
+    """What the changes wrote and took, what reading a row then moved, and the sum that the table should have."""
 
     written: list[int]
     seconds: float
     read: list[int]
-    sums: list[float]
+    total: int
 
 
-def _single_rows(path: Path, header: bytes, lines: list[bytes]) -> _SingleRows:
-    vault, draw, written, one = Vault(path, jobs=1), random.Random(1), [], path.with_name("one.csv")
-    distances = list(map(_distance, lines))
+def _single_rows(path: Path, header: bytes, lines: list[bytes], copies: int) -> _SingleRows:
+    vault, draw, written, one = Vault(path, jobs=1), random.Random(1), [], path.with_suffix(".csv")
+    distances = list(map(_distance, lines)) * copies
 
     def change() -> None:
         row, kind = draw.randrange(len(distances)), draw.choice(["append", "update", "delete"])
@@ -107,7 +110,7 @@ def _single_rows(path: Path, header: bytes, lines: list[bytes]) -> _SingleRows:
         with _counting() as traffic:
             expect(vault.get("flights", rows=row + 1)["distance"] == [distances[row]], "reading a row")
         read.append(sum(traffic.read))
-    return _SingleRows(written, taken / CHANGES, read, _sum_over_compacted(path, sum(distances)))
+    return _SingleRows(written, taken / CHANGES, read, sum(distances))
 
 
 def _in_batches(path: Path, header: bytes, lines: list[bytes]) -> list[float]:
@@ -125,24 +128,27 @@ def _in_batches(path: Path, header: bytes, lines: list[bytes]) -> list[float]:
 
 
 def run() -> Iterator[Section]:
-    single, batched = [], []
+    paths, batched = [], []
     with tempfile.TemporaryDirectory() as scratch:
         header, *body = (csv := flights_csv(home := Path(scratch))).read_bytes().splitlines(keepends=True)
         Vault.create(home / "warm").put(csv)
         for copies in SIZES:
             csv.write_bytes(header + b"".join(lines := body * copies))
-            vault = Vault.create(path := home / "vault")
+            paths.append(path := home / f"vault-{copies}")
+            vault = Vault.create(path)
             put, size = seconds(lambda: vault.put(csv)), _size(path)  # noqa: B023
-            single.append(_single_rows(path, header, lines))
-            shutil.rmtree(path)
-            batched.append([put, size, *_in_batches(path, header, lines)])
-            shutil.rmtree(path)
+            batched.append([put, size, *_in_batches(home / "batches", header, lines)])
+            shutil.rmtree(home / "batches")
+        with ProcessPoolExecutor(len(SIZES), get_context("spawn")) as pool:
+            single = list(pool.map(_single_rows, paths, repeat(header), repeat(body), SIZES))
+        sums = [_sum_over_compacted(path, each.total) for path, each in zip(paths, single, strict=True)]
     means = [statistics.mean(each.written) / 1e3 for each in single]
     yield Section(
         f"{CHANGES:,} changes of one row",
-        "Appends, updates and deletes in equal parts, at random rows, in a running program on five folders. Bytes are "
-        "all that any store was given or returned, manifests, locks and listings included. The rows are read, and the "
-        f"sums taken, after the changes; a read is the worst of {_READS}. So few changes stay in the buffers: "
+        "Appends, updates and deletes in equal parts, at random rows, on five folders. Each table has a running "
+        "program, and the two run at once. Bytes are all that any store was given or returned, manifests, locks and "
+        "listings included. The rows are read, and the sums taken, after the changes; a read is the worst of "
+        f"{_READS}. So few changes stay in the buffers: "
         "[changes](../changes.md#costs) says what it costs when they sink into the parts.",
         [
             "Rows",
@@ -160,9 +166,9 @@ def run() -> Iterator[Section]:
                 max(each.written) / 1e3,
                 each.seconds * 1e3,
                 max(each.read) / 1e6,
-                *(t * 1e3 for t in each.sums),
+                *(t * 1e3 for t in times),
             ]
-            for copies, mean, each in zip(SIZES, means, single, strict=True)
+            for copies, mean, each, times in zip(SIZES, means, single, sums, strict=True)
         ],
         [
             Target("kB written for a change", means[0], at_most=200),
@@ -174,7 +180,7 @@ def run() -> Iterator[Section]:
             ),
             Target(
                 "A sum over its time once compacted, at worst",
-                max(each.sums[0] / each.sums[1] for each in single),
+                max(slow / quick for slow, quick in sums),
                 at_most=2,
             ),
         ],

@@ -113,3 +113,12 @@ def test_a_change_that_alters_what_a_key_means_regroups_the_table(new_vault):
     vault.refresh("t", by=["x // 2"])
     vault.update("t", row=1, values={"x": 6.5})  # `//` on decimals keeps the fraction.
     assert by_word(vault, Measure(Y)) == {3.25: 1, 3.5: 10}
+
+
+def test_a_date_in_another_form_makes_its_column_text_with_a_notice(new_vault, caplog):
+    vault = new_vault("cell")
+    table(vault, day=["2024-01-05", "2024-03-01"], y=[1, 10])
+    for day, kind in (("2024-01-31", "DATE"), ("31/01/2024", "VARCHAR")):
+        vault.update("t", row=1, values={"day": day})
+        assert vault.sql("SELECT DISTINCT typeof(day) FROM t").column(0).to_pylist() == [kind]
+        assert ("SQL will take the whole column as text" in caplog.text) == (kind == "VARCHAR")

@@ -1,5 +1,6 @@
 """LULDC's hierarchy: a change goes to the smallest buffer, buffers merge by doubling, and so do the parts."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -16,11 +17,14 @@ from xcipher.repository.manifest import Meaning
 from xcipher.repository.segment import Origin
 from xcipher.repository.version import Version
 from xcipher.table import vectors
+from xcipher.table.quoting import quoted
 from xcipher.table.schema import Column, TableSchema
 from xcipher.table.source import Frame
 from xcipher.table.vectors import Vector
 from xcipher.vault.tables.levels import Level, LevelWriter, Rows, assemble, levels_of
 from xcipher.vault.tables.reader import TableReader, flat_schema, in_memory
+
+log = logging.getLogger("xcipher")
 
 MAX_BUFFERED_ENTRIES = 120_000
 MAX_BUFFERED_BYTES = 8 << 20
@@ -44,11 +48,13 @@ def stream_bound(version: Version, description: Description, stream: int) -> int
 def _widened(column: Column, new: Vector, missing: str) -> Column:
     """The column, once it also holds these values."""
     if column.text:
-        return (
-            column.model_copy(update={"temporal": table.merge_temporal(column.temporal, new.arrow_strings())})
-            if column.temporal
-            else column
+        if not column.temporal or table.merge_temporal(column.temporal, new.arrow_strings()):
+            return column
+        log.warning(
+            f"a new value of column {quoted(column.name)} is not an ISO date or time like the others, "
+            "so SQL will take the whole column as text."
         )
+        return column.model_copy(update={"temporal": ""})
     is_first_gap = column.presence is None and not new.present.all()
     update = {"presence": column.stream, "missing": missing} if is_first_gap else {}
     return column.model_copy(update={"scale": max(column.scale, new.scale or 0), **update})
