@@ -1,7 +1,7 @@
 """Running a plan: to an answer, for the owner; to a result, for an evaluator; and from that result to its answer."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -19,6 +19,7 @@ from xcipher.execute.results import MAX_RESULT_BYTES, Evidence, Proved, Unproved
 from xcipher.execute.shares import (
     Share,
     decrypt_share,
+    decrypt_totals,
     evaluate_here,
     from_cells,
     from_servers,
@@ -98,10 +99,17 @@ def _on_servers(plan: Plan, verify: bool) -> bool:
     return not verify or not plan.unverifiable
 
 
-def lane_totals(plan: Plan, job: Job, keys: Keys, batch: Batch, *, verify: bool) -> LaneTotals:
+def _checked_replies(
+    plan: Plan, job: Job, keys: Keys, batch: Batch, *, verify: bool
+) -> Iterator[tuple[Share, Reply]]:
     assert batch.circuit is not None
     key = keys.tags if verify and not plan.unverifiable else None
-    for share, reply in _replies(job, batch, batch.circuit, key, on_servers=_on_servers(plan, verify)):
+    return _replies(job, batch, batch.circuit, key, on_servers=_on_servers(plan, verify))
+
+
+def lane_totals(plan: Plan, job: Job, keys: Keys, batch: Batch, *, verify: bool) -> LaneTotals:
+    assert batch.circuit is not None
+    for share, reply in _checked_replies(plan, job, keys, batch, verify=verify):
         for number, slots in decrypt_share(keys.decryptor, job.site.layout, batch.circuit, share, reply):
             yield number, share.work.column, slots
 
@@ -114,11 +122,10 @@ def _constants(batch: Batch) -> list[int]:
     )
 
 
-def _add_lanes(batch: Batch, lanes: LaneTotals) -> list[int]:
-    totals = _constants(batch)
-    for number, _, slots in lanes:
-        totals[number] += sum(slots.tolist())
-    return totals
+def _totals(batch: Batch, keys: Keys, layout: Layout, replies: Iterable[tuple[Share, Reply]]) -> list[int]:
+    assert batch.circuit is not None
+    totals = decrypt_totals(keys.decryptor, layout, batch.circuit, replies)
+    return [constant + total for constant, total in zip(_constants(batch), totals, strict=True)]
 
 
 def _statistic(
@@ -201,7 +208,8 @@ def node_totals(plan: Plan, job: Job, keys: Keys, *, verify: bool) -> list[list[
     """By batch and node. Unless the plan is unverifiable or not `verify`, nothing unchecked is decrypted."""
     if all(batch.circuit for batch in plan.batches):
         return [
-            _add_lanes(batch, lane_totals(plan, job, keys, batch, verify=verify)) for batch in plan.batches
+            _totals(batch, keys, job.site.layout, _checked_replies(plan, job, keys, batch, verify=verify))
+            for batch in plan.batches
         ]
     return _folded_totals(_unproved(plan, job, "", verify=verify), keys.decryptor, job.site.layout)
 
@@ -289,14 +297,8 @@ def open_proved(
     for column in liars:
         name_liar(column, "its proof is false, or the evaluator changed it")
 
-    def lanes(circuit: Circuit | None, some: Sequence[Share]) -> LaneTotals:
-        for share in some if circuit else ():
-            assert circuit is not None
-            for number, slots in decrypt_share(keys.decryptor, layout, circuit, share, checked[id(share)]):
-                yield number, share.work.column, slots
-
     totals = [
-        _add_lanes(batch, lanes(batch.circuit, some))
+        _totals(batch, keys, layout, ((share, checked[id(share)]) for share in some))
         for batch, some in zip(plan.batches, batches, strict=True)
     ]
     return _statistic(plan.form, plan.outputs, totals, pending)
