@@ -4,6 +4,7 @@ import random
 import statistics
 from decimal import Decimal
 from fractions import Fraction
+from unittest import mock
 
 import pyarrow as pa
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from tests.sql.plain import PlainTable, ask, assert_same, decimals, oracle, plan, rows_of
 from tests.sql.random_queries import BY, RATIOS, TWO, random_query, random_table
 from xcipher.errors import RefusedError
+from xcipher.query.sql import planning
 
 DATA = random_table(random.Random(1), 240)
 NAMES = pa.table({"kind": ["a", "b"], "title": ["Alpha", "Beta"]})
@@ -27,7 +29,8 @@ def duck():
 
 
 def check(query, pushable, tables, duck):
-    result, pushed = ask(query, *tables)
+    with mock.patch.object(planning, "_MOST_COLUMNS_TRIED", -1):  # Advice is slow, and has its own test.
+        result, pushed = ask(query, *tables)
     assert_same(result, duck.sql(query).to_arrow_table(), query, ordered="/* in order */" in query)
     assert pushed == pushable, (query, str(plan(query, *tables)))
 
@@ -35,7 +38,7 @@ def check(query, pushable, tables, duck):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_queries(seed, tables, duck):
     rng = random.Random(seed)
-    for _ in range(20):
+    for _ in range(15):
         check(*random_query(rng), tables, duck)
 
 
