@@ -59,7 +59,7 @@ class Served(ExitStack):
         """In this process, so that the servers can be told to reach each other past the client's relays."""
         direct = {server.url: address for server, address in zip(self.servers, self._direct, strict=True)}
         with mock.patch(
-            "xcipher.repository.pull.read_only_address", lambda url: read_only_address(direct[url])
+            "xcipher.repository.health.pull.read_only_address", lambda url: read_only_address(direct[url])
         ):
             Evaluator(self.path).repair()
 

@@ -12,6 +12,8 @@ _DRAWS_AT_ONCE = 4096
 
 
 class Schedule:
+    """Says which block and row each packet of a message carries."""
+
     def __init__(self, shape: Shape, stream: KeyStream) -> None:
         self._shape = shape
         self._stream = stream

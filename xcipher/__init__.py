@@ -19,7 +19,7 @@ from xcipher.errors import (
 if TYPE_CHECKING:
     from xcipher.protocols.pir import Library
     from xcipher.protocols.psi import PsiReceiver, PsiSender, intersect
-    from xcipher.repository.report import AuditReport, Report
+    from xcipher.repository.health.report import AuditReport, Report
     from xcipher.table.options import ReadOptions
     from xcipher.vault.auditor import Auditor
     from xcipher.vault.datasets import Dataset, EncryptedArray
@@ -56,7 +56,7 @@ __all__ = [
 
 _HOMES = {
     "Answer": "vault.engine",
-    "AuditReport": "repository.report",
+    "AuditReport": "repository.health.report",
     "Auditor": "vault.auditor",
     "Dataset": "vault.datasets",
     "EncryptedArray": "vault.datasets",
@@ -65,7 +65,7 @@ _HOMES = {
     "PsiReceiver": "protocols.psi",
     "PsiSender": "protocols.psi",
     "ReadOptions": "table.options",
-    "Report": "repository.report",
+    "Report": "repository.health.report",
     "Vault": "vault.owner",
     "evaluate_psi_query": "vault.psi",
     "intersect": "protocols.psi",

@@ -167,7 +167,7 @@ class Scheduler:
             "repository.locks.time": clock,
             "repository.locks.random": dice,
             "repository.locks.in_background": lambda _: None,
-            "repository.names.secrets": dice,
+            "repository.records.names.secrets": dice,
             "repository.ledger.write_file": self._write_file,
             "vault.folder.write_file": self._write_file,
             "vault.keys.config.write_file": self._write_file,

@@ -1,4 +1,4 @@
-"""The `fountain` command: parsing and printing only."""
+"""The `fountain` command: parsing and printing only. Start at `main`."""
 
 import signal
 import sys

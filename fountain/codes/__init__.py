@@ -1,6 +1,6 @@
 """The erasure code of one block. It sees only plain, authentic symbols; its graph comes from a key stream.
 
-An encoded symbol is the XOR of some of the block's symbols. Its row number says which.
+An encoded symbol is the XOR of some of the block's symbols. Its row number says which. Start at the two protocols here.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,15 @@ from fountain.shape import Code, Shape
 
 
 class BlockEncoder(Protocol):
+    """Makes any of a block's encoded symbols."""
+
     def symbols(self, rows: Sequence[int]) -> memoryview:
         """The encoded symbols of these rows, end to end."""
 
 
 class BlockDecoder(Protocol):
+    """Collects a block's encoded symbols, and solves for the block."""
+
     missing: int
     """The fewest further symbols that could complete the block. It is 0 exactly when `solve` will work."""
 

@@ -34,6 +34,8 @@ def _xor_selected(symbols: list[int], mask: int) -> int:
 
 
 class DenseEncoder:
+    """Encodes a small block as dense random combinations."""
+
     def __init__(self, shape: Shape, stream: KeyStream, data: memoryview) -> None:
         self._shape, self._stream = shape, stream
         self._source = _split(data, shape.block_symbols, shape.symbol_size)

@@ -17,6 +17,8 @@ def _bytes_of(symbols: Symbols) -> memoryview:
 
 
 class SparseEncoder:
+    """Encodes a block by XOR along a sparse graph."""
+
     def __init__(self, shape: Shape, stream: KeyStream, block: int, data: memoryview) -> None:
         self._graph = graph = Graph(shape, stream, block)
         self._values = values = np.empty((graph.width, shape.symbol_size // 8), np.uint64)

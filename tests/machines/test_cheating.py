@@ -15,8 +15,8 @@ from xcipher import IntegrityError, RefusedError, UnrecoverableError
 from xcipher.framing import Format
 from xcipher.repository.ledger import Ledger
 from xcipher.repository.locks import RECEIPT, Note, seal_note
-from xcipher.repository.manifest import MANIFEST, seal_manifest
-from xcipher.repository.names import Rank, dataset_id, version_folder
+from xcipher.repository.records.manifest import MANIFEST, seal_manifest
+from xcipher.repository.records.names import Rank, dataset_id, version_folder
 from xcipher.repository.shards import Held, ShardIO
 
 OWN = {"a": [10, 20, 30]}

@@ -19,7 +19,8 @@ from xcipher.he.ring import ring_of
 from xcipher.he.tags import TagKey
 from xcipher.he.totals import add_totals
 from xcipher.layout.codecs import AUDITORS_TAG, OWNERS_TAGS
-from xcipher.repository import prover, shards
+from xcipher.repository import shards
+from xcipher.repository.health import prover
 from xcipher.repository.requests import ANY_SEED, checked_codec, unpack_message
 from xcipher.server import services
 from xcipher.server.chunk_server import Responder

@@ -10,7 +10,7 @@ import pytest
 from tests.outsourcing.world import X
 from tests.vaults import ROOT, files, flip, home, rewrite, xcipher
 from xcipher import Auditor, InputError, StoreError, Vault, XCipherError
-from xcipher.repository import verifier
+from xcipher.repository.health import verifier
 from xcipher.stores import open_store
 
 CELL = 165_888

@@ -9,8 +9,8 @@ from tests.vaults import ROOT
 from xcipher.execute import evaluation
 from xcipher.he import jit
 from xcipher.he.tags import TagKey
-from xcipher.repository import prover
-from xcipher.repository.pull import REPLY, REQUEST, RebuildRequest
+from xcipher.repository.health import prover
+from xcipher.repository.health.pull import REPLY, REQUEST, RebuildRequest
 from xcipher.repository.requests import pack_message, unpack_message
 from xcipher.server import services
 from xcipher.stores import FolderStore

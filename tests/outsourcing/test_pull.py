@@ -7,7 +7,7 @@ import pytest
 from tests.outsourcing.world import X
 from tests.vaults import files, flip, home
 from xcipher import UnrecoverableError, XCipherError
-from xcipher.repository import pull
+from xcipher.repository.health import pull
 from xcipher.repository.shards import ShardIO
 
 

@@ -9,11 +9,11 @@ from xcipher import StoreError
 from xcipher.execute import evaluation
 from xcipher.execute.evaluation import EvaluationRequest, Work
 from xcipher.layout import choose_layout
-from xcipher.repository import prover, pull
-from xcipher.repository.prover import AuditRequest, ChallengedShard
-from xcipher.repository.pull import RebuildRequest
+from xcipher.repository.health import prover, pull
+from xcipher.repository.health.prover import AuditRequest, ChallengedShard
+from xcipher.repository.health.pull import RebuildRequest
+from xcipher.repository.records.segment import ShardRef, Stripe
 from xcipher.repository.requests import Setting, pack_message
-from xcipher.repository.segment import ShardRef, Stripe
 from xcipher.stores import open_store
 
 LAYOUT, ID = choose_layout("cell", 5, 1, 128), "a" * 32

@@ -13,7 +13,7 @@ from tests.table.trips import Stored
 from xcipher.errors import InputError, RefusedError
 from xcipher.query.formula import Read
 from xcipher.query.sql.grouping import check_by, group_rows
-from xcipher.query.sql.planning import plan_query
+from xcipher.query.sql.query_plan import plan_query
 from xcipher.query.sql.running import run_plan
 from xcipher.query.sql.tables import Estimate, GroupTotals
 from xcipher.table import read_arrow

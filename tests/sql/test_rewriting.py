@@ -12,7 +12,7 @@ import pytest
 from tests.sql.plain import PlainTable, ask, assert_same, decimals, oracle, plan, rows_of
 from tests.sql.random_queries import BY, RATIOS, TWO, random_query, random_table
 from xcipher.errors import RefusedError
-from xcipher.query.sql import planning
+from xcipher.query.sql import query_plan
 
 DATA = random_table(random.Random(1), 240)
 NAMES = pa.table({"kind": ["a", "b"], "title": ["Alpha", "Beta"]})
@@ -29,7 +29,7 @@ def duck():
 
 
 def check(query, pushable, tables, duck):
-    with mock.patch.object(planning, "_MOST_COLUMNS_TRIED", -1):  # Advice is slow, and has its own test.
+    with mock.patch.object(query_plan, "_MOST_COLUMNS_TRIED", -1):  # Advice is slow, and has its own test.
         result, pushed = ask(query, *tables)
     assert_same(result, duck.sql(query).to_arrow_table(), query, ordered="/* in order */" in query)
     assert pushed == pushable, (query, str(plan(query, *tables)))

@@ -8,7 +8,7 @@ import pytest
 
 from tests.sql.plain import PlainTable, ask, plan, rows_of
 from xcipher.errors import InputError, RefusedError
-from xcipher.query.sql import planning, sandbox
+from xcipher.query.sql import query_plan, sandbox
 from xcipher.query.sql.sandbox import DuckError, Sandbox
 
 
@@ -148,7 +148,7 @@ def test_names_that_differ_only_in_case_are_never_confused(table):
 
 
 def test_a_mistaken_pushdown_fails_and_gives_no_answer(table, monkeypatch):
-    found = planning.scans
-    monkeypatch.setattr(planning, "scans", lambda *given: {base: set() for base in found(*given)})
+    found = query_plan.scans
+    monkeypatch.setattr(query_plan, "scans", lambda *given: {base: set() for base in found(*given)})
     with pytest.raises(InputError, match="did not expect"):
         ask("SELECT count(*) FROM t WHERE x > 1", table)

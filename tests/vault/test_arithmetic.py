@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests.vaults import files, home, layout_of, lose, unplug
 from xcipher import InputError, RefusedError, Vault
-from xcipher.execute import storing
+from xcipher.execute import result_stripes
 from xcipher.stores import FolderStore
 
 
@@ -161,7 +161,7 @@ def test_stored_results_survive_repairs(vault):
 def test_linear_operations_move_nothing_between_servers(vault, monkeypatch):
     x = np.arange(layout_of(vault).capacity + 1)
     a, b = vault.put(x, "a"), vault.put(x % 7, "b")
-    touched, task = [], storing._store_linear
+    touched, task = [], result_stripes._store_linear
 
     def recording(method):
         def call(store, key, argument):
@@ -172,7 +172,9 @@ def test_linear_operations_move_nothing_between_servers(vault, monkeypatch):
         return call
 
     with monkeypatch.context() as patch:
-        patch.setattr(storing, "_store_linear", lambda *arguments: touched.append(set()) or task(*arguments))
+        patch.setattr(
+            result_stripes, "_store_linear", lambda *arguments: touched.append(set()) or task(*arguments)
+        )
         patch.setattr(type(layout_of(vault)), "add_parity", None)
         for name in ("get", "put"):
             patch.setattr(FolderStore, name, recording(getattr(FolderStore, name)))

@@ -26,7 +26,7 @@ def loaded_keys(cluster):
     """For each worker, the identity of every key that it has loaded."""
 
     def look():
-        from xcipher.repository.site import _loaded
+        from xcipher.repository.tasks import _loaded
 
         return [(id(e), name, id(key)) for e in _loaded.values() for name, key in e._loaded.items()]
 

@@ -225,7 +225,7 @@ def test_the_column_layout_counts_repairs_and_refuses_one_too_many(new_vault):
 
 
 def test_status_of_a_large_vault_goes_by_names_and_sizes(quick_vault, monkeypatch):
-    monkeypatch.setattr("xcipher.repository.check.MAX_STATUS_READ", 0)
+    monkeypatch.setattr("xcipher.repository.health.check.MAX_STATUS_READ", 0)
     table(quick_vault, a=[1])
     rewrite(shards(quick_vault, 0)[0], b"short")
     lose(quick_vault, 3)

@@ -9,7 +9,7 @@ import pytest
 
 from tests.vaults import files, home, layout_of, lose, plug_in, server, shards, table, unplug
 from xcipher import InputError, ReadOptions, RefusedError, StoreError, UnrecoverableError, Vault
-from xcipher.repository import manifest
+from xcipher.repository.records import manifest
 from xcipher.stores import FolderStore
 
 

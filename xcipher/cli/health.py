@@ -23,7 +23,7 @@ from xcipher.cli.terminal import harmless, print_json, print_table, say
 from xcipher.errors import InputError, UnrecoverableError
 
 if TYPE_CHECKING:
-    from xcipher.repository.report import AuditReport, Report
+    from xcipher.repository.health.report import AuditReport, Report
 
 REPAIRABLE_EXIT_CODE = 3
 _SHARES = (0.001, 0.01, 0.1)

@@ -12,7 +12,7 @@ from xcipher.cli.terminal import Stdout, harmless, print_json, say
 from xcipher.errors import InputError
 
 if TYPE_CHECKING:
-    from xcipher.query.sql.planning import QueryPlan
+    from xcipher.query.sql.query_plan import QueryPlan
     from xcipher.table.arrow import Arrow
     from xcipher.vault.sql import SqlAnswer
 

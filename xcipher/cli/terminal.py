@@ -51,6 +51,8 @@ def human_size(size: float) -> str:
 
 
 class _Notices(logging.Handler):
+    """Prints the library's log as notes on stderr."""
+
     def emit(self, record: logging.LogRecord) -> None:
         say(f"note: {record.getMessage()}")
 

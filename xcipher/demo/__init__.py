@@ -1,1 +1,1 @@
-"""The demonstration, and the real servers that it runs on."""
+"""The demonstration, and the real servers that it runs on. Start at `story`."""

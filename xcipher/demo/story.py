@@ -14,7 +14,7 @@ from typing import Any
 from xcipher.demo.cluster import ServerProcess
 from xcipher.demo.outsourcing import outsource
 from xcipher.errors import InputError, IntegrityError
-from xcipher.repository.report import Report
+from xcipher.repository.health.report import Report
 from xcipher.table import ReadOptions, Source, TableSchema, open_source, read_dataset
 from xcipher.vault.owner import Vault
 from xcipher.vault.role import Evaluator

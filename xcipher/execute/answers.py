@@ -37,7 +37,7 @@ from xcipher.query.forms import ArrayForm, Number, Statistic
 from xcipher.query.formula import Question
 from xcipher.query.plan import Batch, Plan, Term
 from xcipher.query.polynomials import Circuit
-from xcipher.repository.site import Run, Site
+from xcipher.repository.tasks import Run, Site
 from xcipher.xcode import TOLERATED_LOSSES
 
 NOT_ASKED = "--no-verify was given"

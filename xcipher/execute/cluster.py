@@ -13,7 +13,7 @@ from xcipher.errors import InputError, XCipherError
 from xcipher.execute.pool import MAX_JOBS, Progress, Result, Runner, Task
 from xcipher.repository.labels import label_key, probes
 from xcipher.repository.servers import Servers, name_servers
-from xcipher.repository.site import Site, delivered_keys
+from xcipher.repository.tasks import Site, delivered_keys
 from xcipher.threads import in_background
 
 try:
@@ -76,6 +76,8 @@ def _if_same_stores(marks: _Marks, task: Task[Result]) -> Result | _Stranger:
 
 @dataclass
 class _Submitted(Generic[Result]):
+    """A task with its future, kept so that it can be submitted again."""
+
     task: Task[Result]
     future: Any
 

@@ -16,7 +16,7 @@ from xcipher.query.circuit import Reader
 from xcipher.query.limits import bound_of
 from xcipher.query.nodes import Node, Stored
 from xcipher.query.plan import Batch
-from xcipher.repository.site import Run, Site
+from xcipher.repository.tasks import Run, Site
 
 _SPARE_BITS = 2  # kept for relinearising a partial sum
 _WITNESSES = 64  # Garbage passes the bound in one slot with probability at most 1/2.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from xcipher.query import plaintext
 from xcipher.query.bind import number_column
 from xcipher.query.plaintext import Columns, Measure
-from xcipher.repository.buffers import Entries, ReadChunks, chunks_for, read_buffer
 from xcipher.repository.chunks import read_chunks
+from xcipher.repository.records.buffers import Entries, ReadChunks, chunks_for, read_buffer
 from xcipher.repository.shards import ShardIO
 from xcipher.repository.version import Version
 

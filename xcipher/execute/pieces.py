@@ -11,9 +11,9 @@ from xcipher.layout.codecs import NumberCodec
 from xcipher.query.bind import Versions
 from xcipher.query.circuit import Reader, cut, evaluate, needs
 from xcipher.query.nodes import Node, Stored
-from xcipher.repository.segment import Stripe
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.shards import Place, cells_of
-from xcipher.repository.site import Site
+from xcipher.repository.tasks import Site
 
 _BLOCKS_AT_ONCE = 16
 _CACHE_BYTES = 256 << 20

@@ -11,8 +11,8 @@ from xcipher.he import Noise, Parameters
 from xcipher.query.forms import ArrayForm, Statistic
 from xcipher.query.formula import Apply, Question
 from xcipher.query.plan import Term
-from xcipher.repository.description import Provenance
-from xcipher.repository.envelope import Seal
+from xcipher.repository.records.description import Provenance
+from xcipher.repository.records.envelope import Seal
 
 RESULT, RELEASED_RESULT = Format(b"XCAN", "result"), Format(b"XCRS", "result")
 MAX_RESULT_BYTES = 1 << 30

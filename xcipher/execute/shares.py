@@ -26,10 +26,10 @@ from xcipher.layout import Layout
 from xcipher.layout.codecs import NumberCodec
 from xcipher.query.bind import Versions
 from xcipher.query.polynomials import Circuit
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.requests import MAX_SHARDS, Setting, pack_message
-from xcipher.repository.segment import Stripe
 from xcipher.repository.shards import Held, Place, shard_name
-from xcipher.repository.site import Run, Site
+from xcipher.repository.tasks import Run, Site
 from xcipher.stores import UnsupportedError, serving
 from xcipher.stores.contract import Store
 from xcipher.xcode import Cell

@@ -10,8 +10,8 @@ from xcipher.query.formula import Apply, Constant, Formula, Read
 from xcipher.query.limits import Limits
 from xcipher.query.nodes import Ones, Stored
 from xcipher.query.values import Limbs, Value, apply, weighted_sum
-from xcipher.repository.description import Description
-from xcipher.repository.segment import Array
+from xcipher.repository.records.description import Description
+from xcipher.repository.records.segment import Array
 from xcipher.repository.version import Version
 from xcipher.table.quoting import quoted
 from xcipher.table.schema import ArraySchema, Column, TableSchema

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcipher import table
 from xcipher.he import Slots
-from xcipher.repository.names import check_name
+from xcipher.repository.records.names import check_name
 
 Operator = Literal["+", "-", "*", "@"]
 _LONGEST_INLINE = 200

@@ -34,7 +34,7 @@ from xcipher.query.nodes import (
 from xcipher.query.plaintext import Measure
 from xcipher.query.polynomials import Circuit, as_circuit
 from xcipher.query.values import Limbs, Value, alike, limb_product
-from xcipher.repository.description import Description, Provenance
+from xcipher.repository.records.description import Description, Provenance
 from xcipher.repository.version import Version
 from xcipher.table import vectors
 from xcipher.table.vectors import Vector

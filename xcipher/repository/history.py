@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from xcipher.errors import InputError, StoreError, UnrecoverableError
 from xcipher.repository.ledger import Record
 from xcipher.repository.locks import Standing
-from xcipher.repository.manifest import Manifest
-from xcipher.repository.names import Rank, number_of
 from xcipher.repository.reading import RELEASED, Reading
+from xcipher.repository.records.manifest import Manifest
+from xcipher.repository.records.names import Rank, number_of
 from xcipher.repository.released import keeps, pin_of
 from xcipher.repository.servers import failures, successes
 from xcipher.xcode import TOLERATED_LOSSES

@@ -8,7 +8,7 @@ from pathlib import Path
 from xcipher.errors import IntegrityError
 from xcipher.files import write_file
 from xcipher.framing import Format
-from xcipher.repository.names import Rank
+from xcipher.repository.records.names import Rank
 from xcipher.repository.released import Pin
 
 LEDGER = Format(b"XCLG", "ledger", version=2, checksummed=True)
@@ -48,6 +48,8 @@ class Record:
 
 @dataclass(frozen=True)
 class _ReleasedRecord:
+    """A dataset's record in version 1 of the file."""
+
     name: str
     seen: tuple[int, int]
     deleted: bool
@@ -57,6 +59,8 @@ class _ReleasedRecord:
 
 @dataclass(frozen=True)
 class _File:
+    """The content of versions.json."""
+
     records: dict[str, Record] = field(default_factory=dict)
     datasets: dict[str, _ReleasedRecord] = field(default_factory=dict)
     """All that version 1 of the file has."""

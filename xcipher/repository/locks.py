@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 from xcipher.errors import IntegrityError, RefusedError, StoreError
 from xcipher.framing import Format, from_json, to_json
-from xcipher.repository.envelope import Seal
-from xcipher.repository.names import new_attempt, number_of, version_folder
+from xcipher.repository.records.envelope import Seal
+from xcipher.repository.records.names import new_attempt, number_of, version_folder
 from xcipher.repository.servers import Servers, failures
 from xcipher.threads import in_background
 

@@ -9,11 +9,11 @@ from typing import TypeVar
 
 from xcipher.errors import IntegrityError, StoreError, WrongKeyError
 from xcipher.layout import Layout
-from xcipher.repository import manifest as manifests
-from xcipher.repository.envelope import Seal
 from xcipher.repository.locks import LOCK, MAX_NOTE_BYTES, RECEIPT, open_note
-from xcipher.repository.manifest import ForgedError, Manifest
-from xcipher.repository.names import ATTEMPT, number_of, version_folder
+from xcipher.repository.records import manifest as manifests
+from xcipher.repository.records.envelope import Seal
+from xcipher.repository.records.manifest import ForgedError, Manifest
+from xcipher.repository.records.names import ATTEMPT, number_of, version_folder
 from xcipher.repository.servers import Servers, failures, successes
 from xcipher.repository.version import open_manifest
 from xcipher.stores.contract import Store

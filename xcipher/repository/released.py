@@ -8,17 +8,19 @@ from xcipher.errors import IntegrityError
 from xcipher.framing import digest, from_json, to_json
 from xcipher.he import Noise
 from xcipher.layout import Layout
-from xcipher.repository.description import Description, Limb
-from xcipher.repository.envelope import Seal
-from xcipher.repository.manifest import MANIFEST, ForgedError, Inventory, Manifest, Meaning
-from xcipher.repository.names import Rank, rank_of
-from xcipher.repository.segment import Array, Blob, Origin, SegmentRef, ShardRef, Stripe
+from xcipher.repository.records.description import Description, Limb
+from xcipher.repository.records.envelope import Seal
+from xcipher.repository.records.manifest import MANIFEST, ForgedError, Inventory, Manifest, Meaning
+from xcipher.repository.records.names import Rank, rank_of
+from xcipher.repository.records.segment import Array, Blob, Origin, SegmentRef, ShardRef, Stripe
 from xcipher.repository.shards import stored_bytes
 from xcipher.table.schema import TableSchema
 
 
 @dataclass(frozen=True)
 class _Stripe:
+    """A stripe as format 1 describes it."""
+
     length: int
     noise: Noise
     shards: tuple[ShardRef, ...]
@@ -26,6 +28,8 @@ class _Stripe:
 
 @dataclass(frozen=True)
 class _Array:
+    """An array as format 1 describes it."""
+
     bits: int
     depth: int
     stripes: tuple[_Stripe, ...]
@@ -33,6 +37,8 @@ class _Array:
 
 @dataclass(frozen=True)
 class _Payload:
+    """The content of a manifest of format 1."""
+
     dataset: str
     name: str
     attempt: str

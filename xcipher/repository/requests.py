@@ -11,7 +11,7 @@ from xcipher.framing import Format, from_json, inflate, to_json
 from xcipher.he import Parameters
 from xcipher.layout import CellLayout, Layout
 from xcipher.layout.codecs import CODECS, Codec, Encoding, SealedCodec
-from xcipher.repository.names import shard_folder
+from xcipher.repository.records.names import shard_folder
 from xcipher.xcode import XCode
 
 Message = TypeVar("Message")

@@ -8,10 +8,10 @@ from functools import lru_cache, partial
 
 from xcipher.errors import IntegrityError, WrongKeyError, XCipherError
 from xcipher.framing import Format, from_json, to_json
-from xcipher.repository.envelope import Seal, decrypt, encrypt
 from xcipher.repository.labels import FOLDER, Labels, label_state, write_label
-from xcipher.repository.names import ATTEMPT, attempt_of, number_of, order_of
 from xcipher.repository.reading import MAX_STRIKES
+from xcipher.repository.records.envelope import Seal, decrypt, encrypt
+from xcipher.repository.records.names import ATTEMPT, attempt_of, number_of, order_of
 from xcipher.repository.servers import Servers
 from xcipher.stores import read_only_address
 from xcipher.stores.contract import Store
@@ -23,6 +23,8 @@ _SIZE = struct.Struct("<I")
 
 @dataclass(frozen=True)
 class _Public:
+    """The part of a stored roster that an auditor can read."""
+
     attempt: str
     moved: tuple[int, ...]
     read_only: tuple[str, ...]
@@ -30,6 +32,8 @@ class _Public:
 
 @dataclass(frozen=True)
 class _Private:
+    """The part of a stored roster that holds the stores' credentials."""
+
     addresses: tuple[str, ...]
 
 

@@ -20,8 +20,8 @@ from xcipher.errors import IntegrityError, StoreError, UnrecoverableError
 from xcipher.framing import Format, digest
 from xcipher.layout import Layout, Shard
 from xcipher.layout.codecs import Codec, Tags
-from xcipher.repository.names import shard_folder
-from xcipher.repository.segment import Array, ShardRef, Stripe
+from xcipher.repository.records.names import shard_folder
+from xcipher.repository.records.segment import Array, ShardRef, Stripe
 from xcipher.repository.servers import Servers, name_servers
 from xcipher.stores.contract import Store
 from xcipher.xcode import TOLERATED_LOSSES

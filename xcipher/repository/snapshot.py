@@ -10,16 +10,22 @@ from typing import TypeVar
 from xcipher.errors import RefusedError, UnrecoverableError
 from xcipher.framing import digest
 from xcipher.layout import Layout
-from xcipher.repository import manifest as manifests
-from xcipher.repository.envelope import Seal
 from xcipher.repository.history import Copies, Entry, resolve
 from xcipher.repository.ledger import Ledger, Record
-from xcipher.repository.manifest import Manifest
-from xcipher.repository.names import DATASET_ID, check_name, dataset_id, released_manifest_key, version_folder
 from xcipher.repository.reading import MAX_STRIKES, Listings, Reading
+from xcipher.repository.records import manifest as manifests
+from xcipher.repository.records.envelope import Seal
+from xcipher.repository.records.manifest import Manifest
+from xcipher.repository.records.names import (
+    DATASET_ID,
+    check_name,
+    dataset_id,
+    released_manifest_key,
+    version_folder,
+)
+from xcipher.repository.records.segment import MAX_SEGMENT_BYTES, Blob
 from xcipher.repository.released import pin_of
 from xcipher.repository.roster import Roster
-from xcipher.repository.segment import MAX_SEGMENT_BYTES, Blob
 from xcipher.repository.servers import Servers, failures, successes
 from xcipher.repository.shards import ShardIO
 from xcipher.repository.version import Version

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 from xcipher.errors import StoreError
 from xcipher.repository.history import Entry
-from xcipher.repository.manifest import Manifest
-from xcipher.repository.names import (
+from xcipher.repository.reading import RELEASED
+from xcipher.repository.records.manifest import Manifest
+from xcipher.repository.records.names import (
     attempt_of,
     number_of,
     rank_of,
@@ -13,8 +14,7 @@ from xcipher.repository.names import (
     shard_folder,
     version_folder,
 )
-from xcipher.repository.reading import RELEASED
-from xcipher.repository.segment import Stripe
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.servers import failures, successes
 from xcipher.repository.shards import Fault, Place, shard_key, shard_size
 from xcipher.repository.snapshot import Snapshot

@@ -18,8 +18,8 @@ from xcipher.repository.history import Entry
 from xcipher.repository.labels import roll_call
 from xcipher.repository.ledger import Record
 from xcipher.repository.locks import RECEIPT, Lock, Note, Standing, Watch, seal_note
-from xcipher.repository.manifest import Inventory, Meaning, seal_manifest
-from xcipher.repository.names import (
+from xcipher.repository.records.manifest import Inventory, Meaning, seal_manifest
+from xcipher.repository.records.names import (
     Rank,
     attempt_of,
     check_name,
@@ -28,8 +28,8 @@ from xcipher.repository.names import (
     shard_folder,
     version_folder,
 )
+from xcipher.repository.records.segment import Array, Blob, SegmentRef, Stripe, seal_segment
 from xcipher.repository.roster import newest_roster
-from xcipher.repository.segment import Array, Blob, SegmentRef, Stripe, seal_segment
 from xcipher.repository.servers import explain, failures, successes
 from xcipher.repository.shards import Place, Written, beyond_repair, stored_bytes
 from xcipher.repository.snapshot import Snapshot

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from xcipher.errors import IntegrityError, UnrecoverableError
 from xcipher.framing import digest
 from xcipher.layout import Layout
-from xcipher.repository import manifest as manifests
-from xcipher.repository.description import Description, Input
-from xcipher.repository.envelope import Seal
-from xcipher.repository.manifest import MANIFEST, Manifest, on_base, parse_manifest
+from xcipher.repository.records import manifest as manifests
+from xcipher.repository.records.description import Description, Input
+from xcipher.repository.records.envelope import Seal
+from xcipher.repository.records.manifest import MANIFEST, Manifest, on_base, parse_manifest
+from xcipher.repository.records.segment import Array, Blob, SegmentRef, Stripe, open_segment
 from xcipher.repository.released import open_released
-from xcipher.repository.segment import Array, Blob, SegmentRef, Stripe, open_segment
 from xcipher.repository.shards import Place
 
 

@@ -6,11 +6,11 @@ from functools import partial
 from xcipher.errors import InputError, XCipherError
 from xcipher.he import jit
 from xcipher.layout import Layout
-from xcipher.repository import prover, pull
-from xcipher.repository.names import DATASET_ID
-from xcipher.repository.pull import Mended, RebuildReply, RebuildRequest
+from xcipher.repository.health import prover, pull
+from xcipher.repository.health.pull import Mended, RebuildReply, RebuildRequest
+from xcipher.repository.records.names import DATASET_ID
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.requests import checked_codec, pack_message, unpack_message
-from xcipher.repository.segment import Stripe
 from xcipher.repository.servers import Servers
 from xcipher.repository.shards import Held, Place, ShardIO
 from xcipher.server.services import Service

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from xcipher.errors import InputError
 from xcipher.execute.pool import Runner
-from xcipher.repository.audit import audit
-from xcipher.repository.names import DATASET_ID
-from xcipher.repository.report import AuditReport
+from xcipher.repository.health.audit import audit
+from xcipher.repository.health.report import AuditReport
+from xcipher.repository.records.names import DATASET_ID
 from xcipher.vault.folder import VaultFolder
 from xcipher.vault.keys.auditor import AuditorKeys
 from xcipher.vault.keys.config import AUDITOR

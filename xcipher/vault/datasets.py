@@ -12,8 +12,8 @@ from xcipher.errors import InputError
 from xcipher.query.bind import bind, is_rearranged, outline
 from xcipher.query.formula import Constant, Formula, Operator, Question, Read, constant
 from xcipher.query.values import Value, apply, shape_of
-from xcipher.repository.description import Provenance
-from xcipher.repository.manifest import Manifest
+from xcipher.repository.records.description import Provenance
+from xcipher.repository.records.manifest import Manifest
 from xcipher.repository.version import Version
 from xcipher.table.schema import TableSchema
 from xcipher.vault.engine import ArrayT, Engine, ScalarT

@@ -13,8 +13,8 @@ from xcipher.he import Slots
 from xcipher.layout import limbs
 from xcipher.layout.codecs import NumberCodec, SealedCodec
 from xcipher.repository.chunks import read_chunks
-from xcipher.repository.description import Description
-from xcipher.repository.segment import Stripe
+from xcipher.repository.records.description import Description
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.shards import Place, ShardIO, cells_of
 from xcipher.repository.version import Version
 from xcipher.table.source import Frame, Integers

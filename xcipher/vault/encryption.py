@@ -13,9 +13,9 @@ from xcipher.he import Slots
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
 from xcipher.layout.codecs import Codec, SealedCodec, SeededCodec, WordCodec
-from xcipher.repository.segment import Array, Chunk, Origin, Stripe
+from xcipher.repository.records.segment import Array, Chunk, Origin, Stripe
 from xcipher.repository.shards import NO_TAGS, Place, ShardIO, Written
-from xcipher.repository.site import Run
+from xcipher.repository.tasks import Run
 from xcipher.repository.transaction import Transaction
 from xcipher.table.source import Frame
 from xcipher.vault.keys.owner import DataKeys, OwnerKeys

@@ -23,9 +23,9 @@ from xcipher.query.formula import Question
 from xcipher.query.limits import Limits
 from xcipher.query.plan import Plan, make_plan
 from xcipher.repository.chunks import read_chunks
-from xcipher.repository.description import Provenance
-from xcipher.repository.site import Site
+from xcipher.repository.records.description import Provenance
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Site
 from xcipher.repository.version import Version
 from xcipher.vault.decryption import Decryption, unsealed
 from xcipher.vault.folder import Purpose, VaultFolder, evaluator_files

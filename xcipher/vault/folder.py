@@ -12,13 +12,13 @@ from typing import Literal
 from xcipher.errors import InputError, IntegrityError, StoreError, WrongKeyError, XCipherError
 from xcipher.files import write_file
 from xcipher.query.limits import noise_explained
-from xcipher.repository.envelope import Seal
 from xcipher.repository.labels import Labels, roll_call
 from xcipher.repository.ledger import Ledger
+from xcipher.repository.records.envelope import Seal
 from xcipher.repository.roster import Roster, enrol, newest_roster, open_roster
 from xcipher.repository.servers import Servers, failures
-from xcipher.repository.site import RESTORE_ADVICE
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import RESTORE_ADVICE
 from xcipher.stores import describe, uses_own_credentials
 from xcipher.vault.keys.config import EVALUATOR, OWNER, PRIVATE, ROSTER_FILE, Config, locked
 

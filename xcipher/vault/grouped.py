@@ -20,10 +20,10 @@ from xcipher.query.plaintext import Measure
 from xcipher.query.plan import Batch, Plan, canonical, plan_measures, scale_of
 from xcipher.query.sql.grouping import by_columns, concatenate_keys, group_rows
 from xcipher.query.sql.tables import Estimate, GroupTotals, StoredTable
-from xcipher.repository.description import Description
+from xcipher.repository.records.description import Description
 from xcipher.repository.shards import stored_bytes
-from xcipher.repository.site import Site
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Site
 from xcipher.vault.engine import OwnerEngine
 from xcipher.vault.tables.groups import Groups, read_keys
 from xcipher.vault.tables.reader import TableReader, in_memory, streams_of, table_of

@@ -16,10 +16,10 @@ from xcipher.execute.answers import Value
 from xcipher.execute.pool import Progress, start_workers
 from xcipher.execute.results import MAX_RESULT_BYTES
 from xcipher.query.forms import Number
-from xcipher.repository.audit import audit
-from xcipher.repository.names import check_name
-from xcipher.repository.report import AuditReport
-from xcipher.repository.rollback import roll_back
+from xcipher.repository.health.audit import audit
+from xcipher.repository.health.report import AuditReport
+from xcipher.repository.health.rollback import roll_back
+from xcipher.repository.records.names import check_name
 from xcipher.repository.transaction import transaction
 from xcipher.table.options import ReadOptions
 from xcipher.table.schema import Schema

@@ -13,12 +13,12 @@ from xcipher.errors import InputError, RefusedError, StoreError
 from xcipher.layout import Layout
 from xcipher.query.bind import is_rearranged
 from xcipher.query.limits import Limits
-from xcipher.repository.description import Description
 from xcipher.repository.history import Entry
-from xcipher.repository.manifest import Meaning
+from xcipher.repository.records.description import Description
+from xcipher.repository.records.manifest import Meaning
 from xcipher.repository.servers import explain
-from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Run
 from xcipher.repository.transaction import REMOVAL, transaction
 from xcipher.repository.version import Version
 from xcipher.table.schema import Column, Schema, TableSchema, byte_streams

@@ -14,8 +14,8 @@ from xcipher.protocols.psi.conversation import Ask
 from xcipher.protocols.psi.items import Item
 from xcipher.protocols.psi.stored import StoredReceiver, sender_node
 from xcipher.query.bind import stored_whole
-from xcipher.repository.description import Description, Provenance
-from xcipher.repository.names import check_name
+from xcipher.repository.records.description import Description, Provenance
+from xcipher.repository.records.names import check_name
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.version import Version
 from xcipher.table.schema import ArraySchema

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from xcipher.errors import InputError, RefusedError
-from xcipher.execute.storing import store_array
+from xcipher.execute.result_stripes import store_array
 from xcipher.framing import digest
 from xcipher.layout.orders import OPERANDS
 from xcipher.query.bind import Versions, bind_encrypted
@@ -17,11 +17,11 @@ from xcipher.query.parser import parse_formula
 from xcipher.query.plan import canonical, count_present, provenance_of
 from xcipher.query.polynomials import as_circuit
 from xcipher.query.values import Limbs, Value
-from xcipher.repository.description import Description, Limb
-from xcipher.repository.manifest import Meaning
-from xcipher.repository.segment import SegmentRef
-from xcipher.repository.site import Run, Site
+from xcipher.repository.records.description import Description, Limb
+from xcipher.repository.records.manifest import Meaning
+from xcipher.repository.records.segment import SegmentRef
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Run, Site
 from xcipher.repository.transaction import Transaction, transaction
 from xcipher.repository.version import Version
 from xcipher.table.limits import MAX_COLUMNS, MAX_NAME_CHARACTERS

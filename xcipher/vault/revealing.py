@@ -12,10 +12,10 @@ from xcipher.execute.results import Evidence, Unproved, open_result
 from xcipher.execute.shares import Share, evaluate_here
 from xcipher.query.bind import Versions
 from xcipher.query.plan import Plan, make_plan
-from xcipher.repository.description import Provenance
-from xcipher.repository.names import dataset_id
-from xcipher.repository.site import Site
+from xcipher.repository.records.description import Provenance
+from xcipher.repository.records.names import dataset_id
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Site
 from xcipher.repository.version import Version, open_manifest
 from xcipher.vault.decryption import unsealed
 from xcipher.vault.engine import Answer, OwnerEngine, note_unverified

@@ -7,9 +7,9 @@ from typing import Any, Generic
 
 from xcipher.errors import RefusedError
 from xcipher.execute.pool import Progress
-from xcipher.repository import check, repair
-from xcipher.repository.moves import move_servers
-from xcipher.repository.report import Report
+from xcipher.repository.health import check, repair
+from xcipher.repository.health.moves import move_servers
+from xcipher.repository.health.report import Report
 from xcipher.vault.datasets import Dataset, Summary
 from xcipher.vault.engine import ArrayT, Engine, EvaluatorEngine, ScalarT
 from xcipher.vault.folder import pending_in

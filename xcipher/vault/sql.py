@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 
 from xcipher.errors import RefusedError
-from xcipher.query.sql.planning import QueryPlan, plan_query
+from xcipher.query.sql.query_plan import QueryPlan, plan_query
 from xcipher.query.sql.running import run_plan
 from xcipher.table.arrow import Arrow
 from xcipher.vault.engine import OwnerEngine, note_unverified

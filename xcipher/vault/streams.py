@@ -11,7 +11,7 @@ from xcipher.he import Slots
 from xcipher.layout import Layout, limbs
 from xcipher.layout.orders import OPERANDS, ORDERS, arrange
 from xcipher.query.limits import Limits
-from xcipher.repository.description import Description, Limb
+from xcipher.repository.records.description import Description, Limb
 from xcipher.repository.shards import shard_size
 from xcipher.table.schema import ArraySchema, RawSchema, Schema
 from xcipher.table.source import Frame, Integers

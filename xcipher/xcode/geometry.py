@@ -11,6 +11,8 @@ TOLERATED_LOSSES = 2
 
 
 class Cell(NamedTuple):
+    """A position in a stripe. Its `column` is the index of its server."""
+
     row: int
     column: int
 
@@ -25,6 +27,8 @@ class Equation(NamedTuple):
 
 @dataclass(frozen=True)
 class XCode:
+    """The n×n array code: n-2 rows of data, and two of parity along the diagonals."""
+
     n: int
 
     def __post_init__(self) -> None:

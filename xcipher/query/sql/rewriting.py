@@ -4,7 +4,7 @@ That is sound for a SELECT that collapses its rows, if all that it reads outside
 group. It then sees the same distinct rows, and only aggregates can tell how often each came. Those that can are
 replaced: DuckDB lists the groups that it would have aggregated, and a `Finisher` computes the value from their totals.
 
-Whether anything but keys is still read is for DuckDB's own plan to say; `planning` asks it.
+Whether anything but keys is still read is for DuckDB's own plan to say; `query_plan` asks it.
 """
 
 from collections.abc import Mapping

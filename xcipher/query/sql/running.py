@@ -7,8 +7,8 @@ import pyarrow as pa
 from xcipher.errors import RefusedError
 from xcipher.query.sql.aggregates import Finisher, Totals
 from xcipher.query.sql.columns import MAX_DIGITS, folded
-from xcipher.query.sql.planning import FINISH_PARAMETERS, QueryPlan, Totalled
 from xcipher.query.sql.polynomials import Monomial
+from xcipher.query.sql.query_plan import FINISH_PARAMETERS, QueryPlan, Totalled
 from xcipher.query.sql.rewriting import FINISH
 from xcipher.query.sql.sandbox import DuckError, Sandbox
 from xcipher.query.sql.statement import check_no_rounding, explained

@@ -8,8 +8,8 @@ from xcipher.errors import InputError, RefusedError, WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.he.tags import TagKey
-from xcipher.repository.envelope import Seal
 from xcipher.repository.ledger import Ledger, Record
+from xcipher.repository.records.envelope import Seal
 from xcipher.repository.snapshot import Snapshot
 from xcipher.stores import describe, parse_address, read_only_address
 from xcipher.vault.keys.config import AUDITOR, PRIVATE, ROSTER_FILE, Config

@@ -14,12 +14,12 @@ from xcipher.framing import digest
 from xcipher.he import generate_keys, regenerate_evaluation_keys
 from xcipher.he.backend import PUBLIC
 from xcipher.layout import choose_layout
-from xcipher.repository.envelope import public_key_of
 from xcipher.repository.labels import find_aliases
-from xcipher.repository.names import new_attempt
+from xcipher.repository.records.envelope import public_key_of
+from xcipher.repository.records.names import new_attempt
 from xcipher.repository.roster import Roster, enrol, sign_roster
 from xcipher.repository.servers import Servers, explain, failures, name_servers
-from xcipher.repository.site import KEY
+from xcipher.repository.tasks import KEY
 from xcipher.stores import parse_address
 from xcipher.vault.keys.config import EVALUATOR, OWNER, PRIVATE, ROSTER_FILE, Config, locked
 from xcipher.vault.keys.evaluator import Credentials

@@ -6,7 +6,7 @@ from pathlib import Path
 from xcipher.errors import WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
-from xcipher.repository.envelope import Seal, inventory_key_of
+from xcipher.repository.records.envelope import Seal, inventory_key_of
 from xcipher.vault.keys.config import PRIVATE, Config
 
 CREDENTIALS = Format(b"XCCR", "credentials file", checksummed=True)

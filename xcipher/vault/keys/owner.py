@@ -17,7 +17,7 @@ from xcipher.files import write_file
 from xcipher.framing import PREFIX_SIZE, Format, digest
 from xcipher.he import Decryptor, Parameters, backend_name
 from xcipher.he.tags import TagKey
-from xcipher.repository.envelope import Seal, certify, inventory_key_of, public_key_of
+from xcipher.repository.records.envelope import Seal, certify, inventory_key_of, public_key_of
 from xcipher.vault.keys.config import PRIVATE, Config
 
 Passphrase = str | Callable[[], str | None] | None

@@ -9,9 +9,9 @@ import numpy as np
 
 from xcipher import table
 from xcipher.errors import InputError, RefusedError, StoreError
-from xcipher.repository import buffers
-from xcipher.repository.buffers import Entries, Indexes
-from xcipher.repository.names import number_of
+from xcipher.repository.records import buffers
+from xcipher.repository.records.buffers import Entries, Indexes
+from xcipher.repository.records.names import number_of
 from xcipher.repository.servers import explain
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.transaction import ANCESTORS_KEPT, Transaction, transaction

@@ -10,11 +10,11 @@ from xcipher import table
 from xcipher.query import plaintext
 from xcipher.query.formula import Formula, Read
 from xcipher.query.parser import parse_formula
-from xcipher.repository import buffers
-from xcipher.repository.buffers import Entries
-from xcipher.repository.description import Buffer, Description
-from xcipher.repository.manifest import Meaning
-from xcipher.repository.segment import Origin
+from xcipher.repository.records import buffers
+from xcipher.repository.records.buffers import Entries
+from xcipher.repository.records.description import Buffer, Description
+from xcipher.repository.records.manifest import Meaning
+from xcipher.repository.records.segment import Origin
 from xcipher.repository.version import Version
 from xcipher.table import vectors
 from xcipher.table.quoting import quoted

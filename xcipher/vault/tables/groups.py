@@ -13,8 +13,8 @@ from xcipher.errors import InputError
 from xcipher.framing import Format
 from xcipher.layout import Layout
 from xcipher.layout.lanes import Lanes, most_groups
-from xcipher.repository.buffers import ReadChunks
-from xcipher.repository.description import Grouping
+from xcipher.repository.records.buffers import ReadChunks
+from xcipher.repository.records.description import Grouping
 from xcipher.table.source import Frame
 from xcipher.table.vectors import Mask
 

@@ -12,12 +12,12 @@ from xcipher import table
 from xcipher.he import Slots
 from xcipher.layout import limbs
 from xcipher.query.limits import Limits
-from xcipher.repository import buffers
-from xcipher.repository.buffers import Entries, Indexes
-from xcipher.repository.description import Buffer, Description, Grouping, Limb
-from xcipher.repository.segment import Origin, SegmentRef
+from xcipher.repository.records import buffers
+from xcipher.repository.records.buffers import Entries, Indexes
+from xcipher.repository.records.description import Buffer, Description, Grouping, Limb
+from xcipher.repository.records.segment import Origin, SegmentRef
 from xcipher.repository.shards import ShardIO
-from xcipher.repository.site import Run
+from xcipher.repository.tasks import Run
 from xcipher.repository.transaction import Transaction
 from xcipher.repository.version import Version
 from xcipher.table import vectors

@@ -14,9 +14,9 @@ from xcipher import table
 from xcipher.errors import InputError, RefusedError
 from xcipher.layout import limbs
 from xcipher.query.bind import is_rearranged
-from xcipher.repository import buffers
-from xcipher.repository.buffers import Entries, Indexes
-from xcipher.repository.description import Buffer, Description
+from xcipher.repository.records import buffers
+from xcipher.repository.records.buffers import Entries, Indexes
+from xcipher.repository.records.description import Buffer, Description
 from xcipher.repository.version import Version
 from xcipher.table import vectors
 from xcipher.table.schema import Column, Schema, TableSchema

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from xcipher.errors import InputError
-from xcipher.repository.buffers import Indexes
+from xcipher.repository.records.buffers import Indexes
 from xcipher.table.quoting import quoted
 
 RowNumbers = str | int | Iterable[int]

@@ -11,10 +11,10 @@ from functools import cached_property
 
 from xcipher.errors import InputError, IntegrityError
 from xcipher.framing import Format, from_json, inflate, to_json
-from xcipher.repository.description import Description
-from xcipher.repository.envelope import Seal, decrypt, encrypt
-from xcipher.repository.names import ATTEMPT, Rank, rank_of
-from xcipher.repository.segment import Array, SegmentRef
+from xcipher.repository.records.description import Description
+from xcipher.repository.records.envelope import Seal, decrypt, encrypt
+from xcipher.repository.records.names import ATTEMPT, Rank, rank_of
+from xcipher.repository.records.segment import Array, SegmentRef
 
 MANIFEST = Format(b"XCMF", "manifest", version=2)
 MAX_MANIFEST_BYTES = 32 << 20

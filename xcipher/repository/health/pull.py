@@ -11,8 +11,8 @@ from typing import Literal
 
 from xcipher.errors import IntegrityError, StoreError, XCipherError
 from xcipher.framing import Format
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.requests import Setting, pack_message, unpack_message
-from xcipher.repository.segment import Stripe
 from xcipher.repository.servers import Servers, failures, name_servers, successes
 from xcipher.repository.shards import Fault, Place, ShardIO, shard_size
 from xcipher.stores import read_only_address, serving

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from xcipher.errors import InputError, RefusedError, StoreError
-from xcipher.repository.check import examine, list_stripes
+from xcipher.repository.health.check import examine, list_stripes
 from xcipher.repository.labels import find_aliases, retire, roll_call
 from xcipher.repository.locks import Lock, Standing, Watch
-from xcipher.repository.names import attempt_of, number_of, shard_folder, version_folder
+from xcipher.repository.records.names import attempt_of, number_of, shard_folder, version_folder
 from xcipher.repository.roster import Roster, enrol, newest_roster, put_roster, sign_roster
 from xcipher.repository.servers import Servers, explain, failures, name_servers, successes
 from xcipher.repository.snapshot import Snapshot

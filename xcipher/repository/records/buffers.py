@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xcipher.framing import Format
-from xcipher.repository.description import Buffer
+from xcipher.repository.records.description import Buffer
 from xcipher.table import vectors
 from xcipher.table.source import Frame
 from xcipher.table.vectors import Vector

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from xcipher.errors import UnrecoverableError
-from xcipher.repository.check import Finding, read_stripes
+from xcipher.repository.health.check import Finding, read_stripes
 from xcipher.repository.history import Entry
-from xcipher.repository.manifest import Manifest
+from xcipher.repository.records.manifest import Manifest
+from xcipher.repository.records.segment import SegmentRef
 from xcipher.repository.released import keeps
-from xcipher.repository.segment import SegmentRef
-from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
+from xcipher.repository.tasks import Run
 from xcipher.repository.transaction import Transaction
 from xcipher.repository.version import Version
 

@@ -15,9 +15,9 @@ from xcipher.query.bind import Versions
 from xcipher.query.circuit import plain_part
 from xcipher.query.limits import bound_of, depth_of
 from xcipher.query.nodes import Node, Stored, is_linear, terms_of
-from xcipher.repository.segment import Array
+from xcipher.repository.records.segment import Array
 from xcipher.repository.shards import Place, Written
-from xcipher.repository.site import Run, Site
+from xcipher.repository.tasks import Run, Site
 from xcipher.repository.transaction import Transaction
 
 Outcome = tuple[dict[int, Written], Noise]

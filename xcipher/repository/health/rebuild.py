@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from xcipher.errors import StoreError
-from xcipher.repository.check import Faults, needlessly_replaced
-from xcipher.repository.pull import Pull
-from xcipher.repository.segment import SegmentRef, Stripe
+from xcipher.repository.health.check import Faults, needlessly_replaced
+from xcipher.repository.health.pull import Pull
+from xcipher.repository.records.segment import SegmentRef, Stripe
 from xcipher.repository.servers import failures
 from xcipher.repository.shards import Place, Written, cells_of, shard_key
-from xcipher.repository.site import Run, Site
+from xcipher.repository.tasks import Run, Site
 from xcipher.repository.transaction import Transaction
 from xcipher.repository.version import Version
 from xcipher.stores.contract import Store

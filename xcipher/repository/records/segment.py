@@ -11,7 +11,7 @@ from xcipher.framing import PREFIX_SIZE, Format, digest, from_json, inflate, to_
 from xcipher.he import Noise
 from xcipher.layout import Layout
 from xcipher.layout.codecs import CODECS, Codec, Encoding
-from xcipher.repository.envelope import Seal, decrypt, encrypt
+from xcipher.repository.records.envelope import Seal, decrypt, encrypt
 
 SEGMENT = Format(b"XCSG", "segment")
 MAX_SEGMENT_BYTES = 64 << 20
@@ -126,6 +126,8 @@ class SegmentRef:
 
 @dataclass(frozen=True)
 class _Payload:
+    """The content of a segment's file."""
+
     arrays: tuple[Array, ...]
 
 

@@ -8,17 +8,17 @@ from functools import partial
 
 from xcipher.errors import IntegrityError, StoreError, UnrecoverableError, WrongKeyError
 from xcipher.layout import Layout
+from xcipher.repository.health.report import DatasetHealth, Report, ServerHealth
 from xcipher.repository.history import Entry
 from xcipher.repository.locks import MAX_NOTE_BYTES, RECEIPT, open_note
-from xcipher.repository.names import attempt_of, released_manifest_key, version_folder
 from xcipher.repository.reading import RELEASED
-from xcipher.repository.report import DatasetHealth, Report, ServerHealth
+from xcipher.repository.records.names import attempt_of, released_manifest_key, version_folder
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.roster import server_states
-from xcipher.repository.segment import Stripe
 from xcipher.repository.shards import Fault, Held, Place, ShardIO, beyond_repair
-from xcipher.repository.site import Run
 from xcipher.repository.snapshot import READINGS, Snapshot
 from xcipher.repository.sweep import listed_faults, receipt_file, take_stock
+from xcipher.repository.tasks import Run
 from xcipher.repository.version import Version
 from xcipher.stores import describe
 from xcipher.stores.contract import Store

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from xcipher.errors import IntegrityError, StoreError
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
-from xcipher.repository.prover import (
+from xcipher.repository.health.prover import (
     CHALLENGE_BYTES,
     REQUEST,
     SERVICE,
@@ -17,8 +17,8 @@ from xcipher.repository.prover import (
     UntaggedHash,
     prove,
 )
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.requests import MAX_SHARDS, Setting, pack_message
-from xcipher.repository.segment import Stripe
 from xcipher.repository.shards import Place, shard_name
 from xcipher.stores import UnsupportedError, serving
 from xcipher.stores.contract import Store

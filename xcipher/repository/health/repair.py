@@ -8,21 +8,21 @@ from dataclasses import replace
 from functools import partial
 
 from xcipher.errors import RefusedError, StoreError, UnrecoverableError
-from xcipher.repository.check import Finding, copy_faults, intruders, make_report, shared_files
+from xcipher.repository.health.check import Finding, copy_faults, intruders, make_report, shared_files
+from xcipher.repository.health.moves import carry_over
+from xcipher.repository.health.rebuild import Outcomes, Rebuilder
+from xcipher.repository.health.report import Report
 from xcipher.repository.history import Entry
 from xcipher.repository.labels import clear_old_probes
 from xcipher.repository.locks import Standing, Watch
-from xcipher.repository.manifest import Meaning
-from xcipher.repository.moves import carry_over
-from xcipher.repository.names import Rank, rank_of, released_manifest_key, version_folder
 from xcipher.repository.reading import RELEASED
-from xcipher.repository.rebuild import Outcomes, Rebuilder
-from xcipher.repository.report import Report
+from xcipher.repository.records.manifest import Meaning
+from xcipher.repository.records.names import Rank, rank_of, released_manifest_key, version_folder
 from xcipher.repository.roster import enrol, server_states
 from xcipher.repository.servers import Servers, explain, failures
-from xcipher.repository.site import Run, Site
 from xcipher.repository.snapshot import READINGS, Snapshot
 from xcipher.repository.sweep import sweep, take_stock
+from xcipher.repository.tasks import Run, Site
 from xcipher.repository.transaction import REPAIR, transaction
 from xcipher.repository.version import Version
 from xcipher.stores.contract import Store

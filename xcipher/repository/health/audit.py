@@ -11,7 +11,7 @@ from typing import Any
 from xcipher.errors import InputError, StoreError
 from xcipher.he.tags import TagKey
 from xcipher.layout import Layout
-from xcipher.repository.check import (
+from xcipher.repository.health.check import (
     Faults,
     Finding,
     copy_faults,
@@ -20,13 +20,13 @@ from xcipher.repository.check import (
     read_stripes,
     shared_files,
 )
+from xcipher.repository.health.report import AuditReport
+from xcipher.repository.health.verifier import Owed, OwedCells, OwedFile, Verifier
 from xcipher.repository.history import Entry
-from xcipher.repository.report import AuditReport
-from xcipher.repository.segment import Stripe
+from xcipher.repository.records.segment import Stripe
 from xcipher.repository.shards import Place
-from xcipher.repository.site import Run
 from xcipher.repository.snapshot import Snapshot
-from xcipher.repository.verifier import Owed, OwedCells, OwedFile, Verifier
+from xcipher.repository.tasks import Run
 from xcipher.repository.version import Version
 from xcipher.xcode import TOLERATED_LOSSES
 

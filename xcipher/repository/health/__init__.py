@@ -1,0 +1,1 @@
+"""Finding faults and mending them: check, audit, repair, moves and rollback. Start at `check`."""
