@@ -1,7 +1,7 @@
 """Today's commands on the frozen vaults of the release, and their way to format 2."""
 
-import itertools
 import shutil
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 
@@ -97,17 +97,17 @@ def test_refresh_migrates_everything(old):
 
 def test_refresh_survives_being_killed_at_every_write(released, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: None)  # Power is never cut here.
+    with monkeypatch.context() as patch:
+        rehearsal = Saboteur(patch, fatal=True)
+        clone(released, tmp_path / "rehearsal").refresh("shop")
+    writes = {kind: count for kind, count in rehearsal.calls.items() if kind[0] not in ("get", "list")}
     migrated = set()
-    for k in itertools.count(1):
+    for k, write in enumerate((kind, n + 1) for kind, count in writes.items() for n in range(count)):
         vault = clone(released, tmp_path / str(k))
-        with monkeypatch.context() as patch:
-            saboteur = Saboteur(patch, k, fatal=True)
-            try:
-                vault.refresh("shop")
-            except (Killed, XCipherError):
-                assert saboteur.calls >= k
-        if saboteur.calls < k:
-            break
+        with monkeypatch.context() as patch, suppress(Killed, XCipherError):
+            saboteur = Saboteur(patch, True, *write)
+            vault.refresh("shop")
+        assert saboteur.struck, write
         assert vault.get("shop") == SHOP
         migrated.add(is_migrated(vault, "shop"))
         vault.refresh("shop")
