@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import PIPE
 
 import psutil
 
@@ -32,13 +34,29 @@ def command(vault: Path, *arguments: object, code: Path = TODAY) -> Measured:
     return python("-m", "xcipher", "--vault", vault, *arguments, code=code)
 
 
+def _started(arguments: Iterable[object], code: Path) -> subprocess.Popen[str]:
+    line, environment = [sys.executable, "-P", *map(str, arguments)], os.environ | {"PYTHONPATH": str(code)}
+    return subprocess.Popen(line, stdin=PIPE, stdout=PIPE, stderr=PIPE, text=True, env=environment)
+
+
+@contextmanager
+def on_call(*arguments: object, code: Path) -> Iterator[Callable[[], None]]:
+    """A program that works once for each line that it is sent, and answers with one. So it can take turns."""
+    with _started(arguments, code) as process:
+
+        def call() -> None:
+            assert process.stdin and process.stdout and process.stderr
+            print(file=process.stdin, flush=True)
+            if not process.stdout.readline():
+                raise RuntimeError(process.stderr.read())
+
+        yield call
+
+
 def python(*arguments: object, code: Path = TODAY) -> Measured:
     """For programs that print little."""
-    line, environment = [sys.executable, "-P", *map(str, arguments)], os.environ | {"PYTHONPATH": str(code)}
     start, peak = time.perf_counter(), 0
-    with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=environment
-    ) as process:
+    with _started(arguments, code) as process:
         while True:
             try:
                 output, errors = process.communicate(timeout=_POLL_SECONDS)

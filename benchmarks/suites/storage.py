@@ -13,7 +13,7 @@ import numpy as np
 import zfec
 from pyeclib.ec_iface import ECDriver
 
-from benchmarks.commands import TODAY, Measured, command, lose_two, python
+from benchmarks.commands import TODAY, Measured, command, lose_two, on_call
 from benchmarks.data import flights_csv
 from benchmarks.flights import DISTANCE, repeated
 from benchmarks.release import unpack_release
@@ -28,7 +28,7 @@ _ROUNDS, _STRIPES, _RAW_BYTES, _COPIES = 3, 28, 32 << 20, 10
 _RELEASES_RECOVERY = """
 import sys, numpy
 from benchmarks.bench_layout import Bench
-from benchmarks.report import expect, race
+from benchmarks.report import expect
 
 bench = Bench("cell", 5)
 layout = bench.layout
@@ -40,7 +40,8 @@ def recover(shards):
     return layout.rebuild(bench.evaluator, survivors, (0, 1), layout.capacity, layout.model.fresh)[1]
 
 expect(numpy.array_equal(recover(stripes[0]), stripes[0][1]), "the release")
-print(race(lambda: [len(recover(shards)) for shards in stripes], rounds=9)[0])
+for _ in sys.stdin:
+    print(sum(len(recover(shards)) for shards in stripes), flush=True)
 """
 
 
@@ -104,16 +105,16 @@ def _recovery(home: Path, release: Path) -> Section:
 
     for name, (recover, expected) in contenders.items():
         expect(bytes(recover(0)) == expected, name)
-    laps = race(*(on_every_stripe(recover) for recover, _ in contenders.values()), rounds=9)
-    taken = dict(zip(contenders, laps, strict=True))
-    taken["Release"] = float(python("-c", _RELEASES_RECOVERY, _STRIPES, code=release).output)
+    with on_call("-c", _RELEASES_RECOVERY, _STRIPES, code=release) as releases:
+        laps = race(*(on_every_stripe(recover) for recover, _ in contenders.values()), releases, rounds=25)
+    taken = dict(zip([*contenders, "Release"], laps, strict=True))
     return Section(
         "Two-server recovery in memory",
         f"{_STRIPES} full stripes, with servers 0 and 1 of five lost. The Reed-Solomon codes are 3+2 over X-Cipher's "
         f"{sum(map(len, data)) / 1e6:.0f} MB of data cells; ISA-L is reached through pyeclib, whose `decode` also "
         "joins the data into one piece, while `reconstruct` returns just the lost fragments, as we do. The release "
         "recovers as many values from its larger cells, in a process of its own. One core, loops loaded, no hashing; "
-        "the median of nine runs.",
+        "the median of 25 runs, taken in turns.",
         ["Code", "Million values a second"],
         [[name, _STRIPES * layout.capacity / 1e6 / each] for name, each in taken.items()],
         [Target("Speed over the release's", taken["Release"] / taken["X-Cipher"], at_least=1.5)],
