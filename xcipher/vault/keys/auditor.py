@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from xcipher.errors import InputError, RefusedError, WrongKeyError
+from xcipher.errors import InputError, RefusedError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.he.tags import TagKey
@@ -32,8 +32,7 @@ class AuditorKeys:
     def load(cls, folder: Path, config: Config) -> "AuditorKeys":
         path = folder / CREDENTIALS_FILE
         keys = AUDITOR_KEYS.load(cls, path.read_bytes(), str(path))
-        if keys.vault != config.id:
-            raise WrongKeyError(f"wrong key: {path} belongs to another vault.")
+        config.expect_own(keys.vault, path)
         return keys
 
     def seal(self, config: Config) -> Seal:

@@ -11,7 +11,7 @@ from pathlib import Path
 import portalocker
 from blake3 import blake3
 
-from xcipher.errors import IntegrityError
+from xcipher.errors import IntegrityError, WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.he import Parameters
@@ -63,6 +63,11 @@ class Config:
         fixed = (self.layout_name, len(self.servers), self.depth, p.slots, p.t, *p.primes, p.security)
         words = " ".join(map(str, (*fixed, *chain(*p.rotations), self.owner, self.public_key)))
         return replace(self, id=blake3(words.encode()).hexdigest(16))
+
+    def expect_own(self, vault: str, key_file: Path) -> None:
+        """Raise unless `vault`, the id in a key file, is this vault's."""
+        if vault != self.id:
+            raise WrongKeyError(f"wrong key: {key_file} belongs to another vault.")
 
     def addresses(self, vault: Path) -> list[str]:
         """The default folders are saved relative to the vault, so that it can be moved."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from xcipher.errors import WrongKeyError
 from xcipher.files import write_file
 from xcipher.framing import Format
 from xcipher.repository.records.envelope import Seal, inventory_key_of
@@ -34,8 +33,7 @@ class Credentials:
     def load(cls, folder: Path, config: Config) -> "Credentials":
         path = folder / CREDENTIALS_FILE
         credentials = CREDENTIALS.load(cls, path.read_bytes(), str(path))
-        if credentials.vault != config.id:
-            raise WrongKeyError(f"wrong key: {path} belongs to another vault.")
+        config.expect_own(credentials.vault, path)
         return credentials
 
     def seal(self, config: Config) -> Seal:
