@@ -23,6 +23,8 @@ PAPER = {
     11: (495, 1797, 3179, 16211, 16826, 1260, 18492),
     13: (572, 1841, 3372, 20542, 20779, 1086, 22442),
 }
+PROTOTYPE_TWO_COLUMNS = {5: 2396, 13: 10295}
+"""Milliseconds of the authors' prototype, built on a two-core AMD EPYC."""
 
 
 class Timing(NamedTuple):
@@ -107,4 +109,15 @@ def run() -> Iterator[Section]:
             {name: [(n, row[i]) for n, row in ratios.items()] for i, name in enumerate(OPERATIONS)},
             log_y=True,
         ),
+    )
+    rows: list[list[str | int | float]] = []
+    for n, ms in PROTOTYPE_TWO_COLUMNS.items():
+        ours = 1000 * timings[n].operations[OPERATIONS.index("Two columns")]
+        rows.append([n, PAPER[n][0], ms, timings[n].values, ours, timings[n].values / ours / (PAPER[n][0] / ms)])
+    yield Section(
+        "Two-column recovery beside the paper's prototype on a two-core AMD EPYC",
+        "**Not the same run.** The authors' prototype was built on that machine with HElib 1.1.0, and run once on one "
+        "thread. Ours is the time above, so the hardware is the same if this page's first line names that machine.",
+        ["n", "Its values", "Its milliseconds", "Our values", "Our milliseconds", "Values per second, over its"],
+        rows,
     )
