@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: setup demo test lint bench check-install
+.PHONY: setup demo test lint bench check-install check-lowest
 
 setup: .venv/.installed
 
@@ -33,6 +33,9 @@ lint: setup
 
 check-install: setup
 	bash scripts/check-install.sh "$(PYTHON)"
+
+check-lowest:
+	bash scripts/check-lowest.sh "$(PYTHON)"
 
 bench: setup
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
