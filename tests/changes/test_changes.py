@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from tests.changes.tables import COLUMNS, Twin, make_rows, write_csv
-from tests.vaults import files, home, layout_of, lose, shards, table, xcipher
-from xcipher import InputError, RefusedError
+from tests.vaults import files, home, layout_of, lose, plug_in, shards, table, unplug, xcipher
+from xcipher import InputError, RefusedError, StoreError
 from xcipher.stores import FolderStore
 
 
@@ -182,6 +182,34 @@ def test_old_values_stay_until_compact_and_no_longer(twin):
     twin.vault.compact("t")
     assert not any(path.exists() for path in held)
     assert len(list(home(twin.vault).glob("servers/0/*/versions/*/*.segment"))) == 1
+
+
+def test_compact_fails_while_a_server_keeps_old_values(twin, monkeypatch):
+    twin.delete([2])
+    old, delete = shards(twin.vault, 3), FolderStore.delete
+
+    def refuse(store, key):
+        if store.path.name == "3":
+            raise StoreError("the disk is read-only")
+        delete(store, key)
+
+    with monkeypatch.context() as patch, pytest.raises(StoreError, match="old values remain, as server 3"):
+        patch.setattr(FolderStore, "delete", refuse)
+        twin.vault.compact("t")
+    twin.vault.compact("t")
+    assert not any(path.exists() for path in old)
+
+
+def test_compact_can_excuse_a_server_and_repair_clears_it(twin, caplog):
+    twin.delete([2])
+    old = shards(twin.vault, 3)
+    unplug(twin.vault, 3)
+    twin.vault.compact("t", allow_degraded=True)
+    assert "old values remain on server 3 until" in caplog.text
+    plug_in(twin.vault, 3)
+    assert all(path.exists() for path in old)
+    assert twin.vault.repair().healthy and not any(path.exists() for path in old)
+    twin.check_rows()
 
 
 def test_a_table_can_be_emptied_and_filled_again(twin, small_buffers):

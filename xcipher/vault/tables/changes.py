@@ -12,7 +12,7 @@ from xcipher.errors import InputError, RefusedError, StoreError
 from xcipher.repository.records import buffers
 from xcipher.repository.records.buffers import Entries, Indexes
 from xcipher.repository.records.names import number_of
-from xcipher.repository.servers import explain
+from xcipher.repository.servers import explain, name_servers
 from xcipher.repository.snapshot import Snapshot
 from xcipher.repository.transaction import ANCESTORS_KEPT, Transaction, transaction
 from xcipher.repository.version import Version
@@ -279,9 +279,11 @@ def compact(engine: OwnerEngine, name: str, *, allow_degraded: bool) -> Version:
         else:
             with _editing(engine, snapshot, change) as editor:
                 version = editor.rewrite()
-        if change.leftovers:
-            raise StoreError(
-                f'"{name}" is compacted, but old values remain, as {explain(change.leftovers)}.\n'
-                "Mend that, then run the command again or `xcipher repair`."
-            )
+        if failed := change.errors | change.leftovers:
+            remains = f'"{name}" is compacted, but old values remain'
+            if len(failed) > tolerance_for(allow_degraded):
+                raise StoreError(
+                    f"{remains}, as {explain(failed)}.\nMend that, then run the command again or `xcipher repair`."
+                )
+            log.warning(f"{remains} on {name_servers(failed)} until `xcipher repair`.")
         return version
