@@ -1,4 +1,4 @@
-"""File systems and S3 servers that differ from this machine's, played by stand-ins."""
+"""Systems, file systems and S3 servers that differ from this machine's, played by stand-ins."""
 
 import base64
 import errno
@@ -9,11 +9,13 @@ import stat
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 
 from fountain import generate_key, save_key
 from xcipher.errors import StoreError
+from xcipher.execute import pool
 from xcipher.stores import FolderStore, new_store
 
 WRITERS = {
@@ -69,6 +71,21 @@ def test_macos_flushes_the_drive_where_it_can(write, code, first_calls, tmp_path
         else:
             write(tmp_path)
     assert calls[:2] == first_calls
+
+
+def test_on_windows_a_worker_waits_on_its_parents_handle(monkeypatch):
+    waited = []
+    system = SimpleNamespace(
+        SYNCHRONIZE="synchronize",
+        INFINITE="for ever",
+        OpenProcess=lambda access, _, process: (access, process),
+        WaitForSingleObject=lambda *arguments: waited.append(arguments),
+    )
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        windows.setitem(sys.modules, "_winapi", system)
+        pool._await_end_of(os.getppid())
+    assert waited == [(("synchronize", os.getppid()), "for ever")]
 
 
 class LockedBucket(BaseHTTPRequestHandler):

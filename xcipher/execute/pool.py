@@ -3,12 +3,13 @@
 import importlib
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import TypeVar
 
 from xcipher.errors import InputError, XCipherError
@@ -36,12 +37,23 @@ _WORKER_ENVIRONMENT = {
 }
 
 
-def _exit_with(parent: int) -> None:
+def _await_end_of(parent: int) -> None:
+    if sys.platform == "win32":  # There an orphan keeps its parent's id.
+        import _winapi
+
+        with suppress(OSError):  # It has ended already.
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+
+
+def exit_with(parent: int) -> None:
     """A worker that outlived a killed command would go on writing behind the next one's back."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.1)
+        _await_end_of(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the command, which then winds down.
@@ -63,7 +75,7 @@ def local_pool(jobs: int | None = None) -> Executor:
     pool: Executor = loky.get_reusable_executor(
         count_jobs(jobs),
         timeout=_IDLE_SECONDS,
-        initializer=_exit_with,
+        initializer=exit_with,
         initargs=(os.getpid(),),
         env=_WORKER_ENVIRONMENT,
     )
