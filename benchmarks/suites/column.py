@@ -113,11 +113,20 @@ def run() -> Iterator[Section]:
     rows: list[list[str | int | float]] = []
     for n, ms in PROTOTYPE_TWO_COLUMNS.items():
         ours = 1000 * timings[n].operations[OPERATIONS.index("Two columns")]
-        rows.append([n, PAPER[n][0], ms, timings[n].values, ours, timings[n].values / ours / (PAPER[n][0] / ms)])
+        rows.append(
+            [n, PAPER[n][0], ms, timings[n].values, ours, timings[n].values / ours / (PAPER[n][0] / ms)]
+        )
     yield Section(
         "Two-column recovery beside the paper's prototype on a two-core AMD EPYC",
         "**Not the same run.** The authors' prototype was built on that machine with HElib 1.1.0, and run once on one "
         "thread. Ours is the time above, so the hardware is the same if this page's first line names that machine.",
-        ["n", "Its values", "Its milliseconds", "Our values", "Our milliseconds", "Values per second, over its"],
+        [
+            "n",
+            "Its values",
+            "Its milliseconds",
+            "Our values",
+            "Our milliseconds",
+            "Values per second, over its",
+        ],
         rows,
     )

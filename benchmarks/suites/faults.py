@@ -4,41 +4,45 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.fault_run import CLIENTS, DATASETS, FAULTS, FAULTS_PER_ROUND, fault_run
+from benchmarks.fault_run.chaos import FAULTS, FAULTS_PER_ROUND
+from benchmarks.fault_run.client import QUESTIONS, WRITES
+from benchmarks.fault_run.run import WRITERS, fault_run
 from benchmarks.report import Section, Target
 
 TITLE = "Fault run"
-_COUNT = 1000
-_OUTCOMES = (
-    *("repairs finished", "repairs run again", "shards rebuilt", "puts acknowledged", "puts refused"),
-    *(
-        "answers exact",
-        "answers refused",
-        "answers lost",
-        "answers wrong",
-        "datasets whole",
-        "datasets wrong",
-    ),
-)
+_COUNT = 10_000
+_MISSED, _LEFT = "damaged servers that the audit missed", "servers that a repair left damaged"
+_EVENTS = ("damaged servers that the audit named", "repairs finished", "repairs run again", "shards rebuilt")
+_OUTCOMES = ("done", "refused", "killed", "lost", "wrong")
 
 
 def run() -> Iterator[Section]:
     with tempfile.TemporaryDirectory() as home:
-        counts = fault_run(Path(home), _COUNT, seed=1)
+        tally = fault_run(Path(home), _COUNT, seed=1)
     yield Section(
         f"{_COUNT:,} faults",
-        f"Five chunk servers behind lossy relays and two Dask workers, all real processes, in the cell layout. "
-        f"{CLIENTS} owners and {CLIENTS} evaluators, each in a folder of its own, put, get, sum, multiply and save the "
-        f"same {len(DATASETS)} datasets throughout, and compare each answer with the plaintext. Each round inflicts "
-        f"{FAULTS_PER_ROUND} faults, harming the data of two servers at most. Once every server answers again, a "
-        "further evaluator repairs. A put is refused while any server is down or wiped, and a computation if its input "
-        "is replaced meanwhile. An answer is lost if its data is called unrecoverable. At the end two more servers are "
-        "killed, and every owner reads every dataset back.",
+        "Five chunk servers behind lossy relays, and two Dask workers, all real processes, in the cell layout. "
+        f"Each round inflicts {FAULTS_PER_ROUND} faults, and harms two servers at most; any link may lose packets. "
+        "A liar doubles or shifts its total, replays, cuts or pads its replies, pollutes what is read from it, or "
+        "fails. Then an auditor challenges the servers, the liars turn honest, the dead start again, and an evaluator "
+        "repairs at once. Both are judged by comparing the shards of one table, which never changes, with copies.",
         ["Event", "Count"],
-        [[event, counts[event]] for event in (*FAULTS, *_OUTCOMES)],
+        [[event, tally.events[event]] for event in (*FAULTS, *_EVENTS)],
+        [Target(event.capitalize(), tally.events[event], at_most=0) for event in (_MISSED, _LEFT)],
+    )
+    yield Section(
+        "Commands meanwhile",
+        f"{len(WRITERS)} machines work throughout on the same two arrays and two tables, one of them stored by groups. "
+        "Each is a process with an owner, an evaluator and an auditor in separate folders. A write is run again until "
+        "it is acknowledged, and three in four of those during the harm have `allow_degraded`. An answer is wrong "
+        "unless it is that of a state which no acknowledged write had replaced; an audit, if it blames a server that "
+        "was not harmed. Lost means that data was called unrecoverable. No command spans the harm of two rounds. At "
+        "the end two more servers are killed, and every owner reads every dataset back.",
+        ["Command", *(outcome.capitalize() for outcome in _OUTCOMES)],
+        [[kind, *(tally.commands[kind, outcome] for outcome in _OUTCOMES)] for kind in (*WRITES, *QUESTIONS)],
         [
-            Target("Wrong answers", counts["answers wrong"], at_most=0),
-            Target("Lost answers", counts["answers lost"], at_most=0),
-            Target("Datasets whole at the end", counts["datasets whole"], at_least=len(DATASETS)),
+            Target("Wrong", tally.count("wrong"), at_most=0),
+            Target("Lost", tally.count("lost"), at_most=0),
+            Target("Datasets whole at the end", sum(tally.whole.values()), at_least=len(tally.whole)),
         ],
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.outsourcing.liar import FALSE_REPLIES, FALSE_TOTALS
+from benchmarks.liar import FALSE_REPLIES, FALSE_TOTALS
 from tests.outsourcing.world import X, Y, frame, link_tree
 from tests.vaults import ROOT, home, table, xcipher
 from xcipher import IntegrityError, RefusedError, UnrecoverableError, Vault

@@ -3,12 +3,11 @@
 import os
 import shutil
 from fractions import Fraction
-from unittest import mock
 
 import numpy as np
 import pandas
 
-from xcipher.demo import cluster
+from benchmarks.liar import Liar
 
 ROWS = 122_880 + 40_000
 """A full stripe, and a second one with a data cell on every server."""
@@ -34,30 +33,13 @@ def link_tree(source, target):
     )
 
 
-class Server(cluster.ServerProcess):
-    """One that runs `liar.py`."""
-
-    def __init__(self, home, **options):
-        super().__init__(home, **options)
-        self.home = home
-
-    def _start(self):
-        with mock.patch.object(cluster, "__name__", "tests.outsourcing.liar"):
-            super()._start()
-
-    def lie(self, how):
-        (self.home / "lie").write_text(how)
-
+class Server(Liar):
     def calls(self):
         """The services called since this was last asked."""
         (path := self.home / "calls").touch()
         called = path.read_text().split()
         path.unlink()
         return called
-
-    def wipe(self):
-        for each in self.folder.glob("[!.]*"):
-            shutil.rmtree(each)
 
     def reset(self):
         self.wipe()

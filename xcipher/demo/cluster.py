@@ -32,6 +32,9 @@ class ServerProcess:
     and which counts its `traffic`.
     """
 
+    program = __name__
+    """The module whose `serve_for_parent` the child runs."""
+
     def __init__(
         self,
         home: Path,
@@ -98,7 +101,7 @@ class ServerProcess:
             raise
 
     def _start(self) -> None:
-        program = f"from {__name__} import serve_for_parent; serve_for_parent()"
+        program = f"from {self.program} import serve_for_parent; serve_for_parent()"
         arguments = [str(self.folder), format_address(self.address), str(self.key_file)]
         self._process = process = subprocess.Popen(
             [sys.executable, "-P", "-c", program, *arguments],
