@@ -13,7 +13,10 @@ import pytest
 from benchmarks.dask_cluster import DaskCluster
 from benchmarks.machines import small_vault
 from tests.vaults import home, layout_of, lose, xcipher
-from xcipher import Vault, XCipherError
+from xcipher import StoreError, Vault, XCipherError
+from xcipher.demo.cluster import ServerProcess
+from xcipher.stores import open_store
+from xcipher.stores.retry import Patience
 
 
 @pytest.fixture(scope="module")
@@ -161,3 +164,23 @@ def test_any_executor_can_stand_in(quick_vault):
     with ThreadPoolExecutor(2) as pool:
         vault = Vault(home(quick_vault), executor=pool)
         assert vault.repair().healthy and vault["x"].sum() == 36
+
+
+def test_a_repair_right_after_a_server_returns_does_not_go_by_its_absence(cluster, tmp_path):
+    with ServerProcess(tmp_path / "chunks", loss=0) as chunks:
+        small_vault(tmp_path / "vault", "cell", [chunks.url, *(str(tmp_path / name) for name in "abcd")])
+        vault, url = Vault(tmp_path / "vault", executor=cluster.client), chunks.url
+        vault.put(np.arange(9), "x")
+
+        def give_up():
+            store = open_store(url)
+            store._patience = Patience(attempts=1, rest=600)
+            with pytest.raises(StoreError, match="nothing is listening"):
+                store.list("labels/")
+
+        chunks.kill()
+        give_up()
+        cluster.client.run(give_up)
+        shutil.rmtree(next(chunks.folder.glob("*/shards")))
+        chunks.restart()
+        assert vault.repair().rebuilt_shards == 1

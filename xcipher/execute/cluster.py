@@ -64,6 +64,7 @@ class _Stranger:
 def _if_same_stores(marks: _Marks, task: Task[Result]) -> Result | _Stranger:
     # A probe is never used again, so a worker that has seen it need not look twice. A label could change.
     unseen = [index for index, mark in marks.expected.items() if (index, *mark) not in _shown]
+    marks.servers.forget_failures(unseen)
     if differing := marks.differing(unseen):
         return _Stranger(distributed.get_worker().address, differing)
     if len(_shown) > 1024:

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 from xcipher.errors import StoreError, UnrecoverableError
 from xcipher.stores import FolderStore, open_store
 from xcipher.stores.contract import Store
+from xcipher.stores.retry import RetryingStore
 from xcipher.threads import in_background
 from xcipher.xcode import TOLERATED_LOSSES
 
@@ -84,6 +86,13 @@ class Servers:
         self.down |= {
             index: StoreError("it cannot be reached") for index in indexes if index not in self.down
         }
+
+    def forget_failures(self, indexes: Iterable[int]) -> None:
+        """A server that failed this process's last command may be back, and this one should not do without it."""
+        for index in set(indexes) - set(self.down):
+            with suppress(StoreError):
+                if isinstance(store := self.store(index), RetryingStore):
+                    store.end_rest()
 
     def _answer(self, question: Question[Answer], index: int) -> Answer | StoreError:
         try:

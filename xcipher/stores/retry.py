@@ -60,6 +60,10 @@ class RetryingStore:
         _inherited.append(self._store)
         self._store, self._connecting, self._given_up = None, threading.Lock(), (0.0, "")
 
+    def end_rest(self) -> None:
+        """Ask the server at the next call, though it was given up on just now."""
+        self._given_up = (0.0, "")
+
     def __repr__(self) -> str:
         return f"RetryingStore({self._name!r})"
 

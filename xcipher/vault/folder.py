@@ -109,7 +109,9 @@ class VaultFolder:
 
     def _call(self, route: _Route, patient: bool) -> tuple[Servers, Labels]:
         listed = route.config.addresses(self.path)
-        servers, labels = roll_call(Servers(route.config.id, listed, route.pending), patient=patient)
+        servers = Servers(route.config.id, listed, route.pending)
+        servers.forget_failures(range(servers.n) if patient else ())
+        servers, labels = roll_call(servers, patient=patient)
         servers.reordered = list(servers.addresses) != listed
         return servers, labels
 
