@@ -100,7 +100,7 @@ def test_todays_repair_writes_the_frozen_bytes_of_format_2(second):
     (locked,) = {path.parent.name for path in frozen if path.name == "7-0badf00d.lock"}
     changed = {path for path in {*frozen, *now} if frozen.get(path) != now.get(path)}
     assert changed and all(path.parts[2:4] == ("versions", locked) for path in changed)
-    assert vault["x"].summary().version == "8"
+    assert vault["x"].last_seen.version == "8"
 
 
 def test_a_retired_store_says_so_as_it_did(tmp_path):

@@ -289,7 +289,7 @@ class Dataset(Operand[ScalarT, ArrayT]):
         )
         return f"<table>{''.join(rows)}</table>"
 
-    def summary(self) -> Summary:
+    def _look(self) -> Summary:
         """The dataset as it is now, from one look at the servers."""
         with self._engine.snapshot() as snapshot:
             self.last_seen = Summary.of(snapshot.find(self.name).require())
@@ -307,21 +307,21 @@ class Dataset(Operand[ScalarT, ArrayT]):
     @property
     def kind(self) -> str:
         """One of "table", "array" and "raw"."""
-        return self.summary().kind
+        return self._look().kind
 
     @property
     def shape(self) -> tuple[int, ...]:
         """A table's rows and columns, an array's shape, or the number of raw bytes."""
-        return self.summary().shape
+        return self._look().shape
 
     @property
     def columns(self) -> list[str]:
-        return list(self.summary().columns)
+        return list(self._look().columns)
 
     @property
     def stored_bytes(self) -> int:
         """On all servers together, parity included."""
-        return self.summary().stored_bytes
+        return self._look().stored_bytes
 
     def __getitem__(self, column: str) -> EncryptedArray[ScalarT, ArrayT]:
         if not isinstance(column, str):
