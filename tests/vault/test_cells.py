@@ -63,11 +63,14 @@ def test_equal_data_is_stored_differently_and_text_is_not_in_sight(new_vault):
 
 
 def test_one_cell_or_chunk_is_read_alone_from_every_kind_of_store(tmp_path, monkeypatch):
-    moved, read_rows = [], shard_format._read_rows
+    moved = []
 
-    def counting(*arguments):
-        moved.append(len(data := read_rows(*arguments)))
-        return data
+    def counting(read):
+        def counted(*arguments):
+            moved.append(len(data := read(*arguments)))
+            return data
+
+        return counted
 
     with ExitStack() as stack:
         s3 = stack.enter_context(rclone_s3(tmp_path / "s3"))
@@ -78,7 +81,8 @@ def test_one_cell_or_chunk_is_read_alone_from_every_kind_of_store(tmp_path, monk
         size, cell = layout_of(vault).block_size, cells.packed_size(layout_of(vault).parameters)
         vault.put(VALUES[: 15 * size], "x")
         vault.put(RAW, "raw")
-        monkeypatch.setattr(shard_format, "_read_rows", counting)
+        monkeypatch.setattr(shard_format, "_read_rows", counting(shard_format._read_rows))
+        monkeypatch.setattr(shard_format.ShardIO, "peek", counting(shard_format.ShardIO.peek))
         monkeypatch.setattr(
             "xcipher.repository.servers._GRACE_SECONDS", 60
         )  # A busy machine is not a slow server.
@@ -92,8 +96,11 @@ def test_one_cell_or_chunk_is_read_alone_from_every_kind_of_store(tmp_path, monk
             assert len(whole) > 1
             for number, frame in enumerate(whole):
                 moved.clear()
-                assert raw.frame(0, number) == frame
-                assert sum(moved) < 1.1 * (len(frame.data) + 2 * cell)
+                assert raw.chunks(0, [number]) == {number: frame.data}
+                assert sum(moved) == len(frame.data) + 16  # AES-GCM's tag
+            moved.clear()
+            assert raw.chunks(0, [0, 1]) == {0: whole[0].data, 1: whole[1].data}
+            assert sum(moved) < 1.1 * (len(whole[0].data) + len(whole[1].data) + 2 * cell)
 
 
 @pytest.mark.parametrize("position", [0, 100, 1000, -3 * CELL - 1], ids=["magic", "hash", "tag", "cell"])
@@ -113,9 +120,21 @@ def test_a_damaged_cell_is_rebuilt_from_the_others_or_refused(new_vault, positio
 def test_a_chunk_is_read_with_two_servers_lost(quick_vault):
     quick_vault.put(RAW, "raw")
     with reading(quick_vault, "raw") as raw:
-        last = list(raw.frames(0))[-1]
+        *others, last = raw.frames(0)
         lose(quick_vault, 0, 4)
-        assert raw.frame(0, len(raw.version.array(0).chunks) - 1) == last
+        assert raw.chunks(0, [len(others)]) == {len(others): last.data}
+
+
+def test_a_chunk_that_a_server_changed_is_read_from_the_others(new_vault):
+    (vault := new_vault("cell")).put(b"0123456789" * 100, "raw")
+    with reading(vault, "raw") as raw:
+        whole = raw.chunks(0, [0])
+        flip(shards(vault, 0)[0])
+        assert raw.chunks(0, [0]) == whole
+        for index in range(1, 5):
+            flip(shards(vault, index)[0])
+        with pytest.raises(UnrecoverableError):
+            raw.chunks(0, [0])
 
 
 def test_put_says_beforehand_that_a_short_wide_table_will_grow(new_vault, caplog, monkeypatch):

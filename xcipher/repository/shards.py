@@ -211,6 +211,15 @@ class ShardIO:
 
         return self.servers.ask_any(fetch, [column], wait_out=False)
 
+    def peek(self, place: Place, stripe: Stripe, column: int, span: range) -> bytes:
+        """Some bytes of one server's cells, unverified. Empty unless it gives them promptly."""
+        key = shard_key(self.servers.vault, place, column, stripe.shards[column])
+        start = header_size(stripe.codec(self.layout), column) + span.start
+        data = self.servers.ask_any(
+            lambda _, store: store.get(key, len(span), start), [column], wait_out=False
+        )
+        return (data or b"")[: len(span)]
+
     def read_cells(self, place: Place, stripe: Stripe, column: int, rows: range) -> Held:
         """Some cells of one server, rebuilt from the others if need be. Only where repair is exact."""
         if held := self.read_one(place, stripe, column, rows):

@@ -1,7 +1,7 @@
 """The owner's path out: stripes from any n-2 servers become streams of numbers or of bytes."""
 
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from xcipher.execute.pool import Progress, Runner
 from xcipher.he import Slots
 from xcipher.layout import limbs
 from xcipher.layout.codecs import NumberCodec, SealedCodec
-from xcipher.repository.chunks import read_chunks
+from xcipher.repository.chunks import peek_chunk, read_chunks
 from xcipher.repository.records.description import Description
 from xcipher.repository.records.segment import Stripe
 from xcipher.repository.shards import Place, ShardIO, cells_of
@@ -111,14 +111,13 @@ class Decryption(ExitStack):
             yield self._frame(number, index, bytes(held[: chunk.size]))
             del held[: chunk.size]
 
-    def frame(self, number: int, index: int) -> Frame:
-        """One chunk of a sealed array, from just the verified cells that hold it."""
-        return self._frame(number, index, read_chunks(self._io, self.version, number, [index])[index])
-
     def chunks(self, number: int, indexes: Collection[int]) -> dict[int, bytes]:
-        return unsealed(
-            self._keys, self.version, number, read_chunks(self._io, self.version, number, indexes)
-        )
+        """Some chunks of a sealed array. A single one's seal vouches for it, so it needs no whole cells."""
+        opened = partial(unsealed, self._keys, self.version, number)
+        if len(indexes) == 1:
+            with suppress(IntegrityError):
+                return opened({index: peek_chunk(self._io, self.version, number, index) for index in indexes})
+        return opened(read_chunks(self._io, self.version, number, indexes))
 
     def stream(self, description: Description, stream: int) -> Iterator[Integers | Frame]:
         """What one of a schema's streams holds, in row-major order."""
