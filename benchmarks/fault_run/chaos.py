@@ -142,4 +142,4 @@ class Chaos:
             self._rounds.turn(frozenset(victims), harmful=False)
             self._audit()
             self._repair()
-            print(time.strftime("%T"), self.counts["faults"], flush=True)
+            print(f"{self.counts['faults']:,} faults", flush=True)

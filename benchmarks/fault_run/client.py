@@ -114,11 +114,10 @@ class Client:
         report = self._machine.run(lambda roles: roles.auditor.audit())
         if not report.recoverable:
             raise UnrecoverableError(report.error or str([each.error for each in report.datasets]))
-        if not (
-            is_right := {s.index for s in report.servers if s.state in ("lost", "damaged")} <= phase.victims
-        ):
-            print(phase, report, report.datasets)
-        return is_right
+        blamed = {server.index for server in report.servers if server.state in ("lost", "damaged")}
+        if not blamed <= phase.victims:
+            print(f"{phase}: {report.datasets}", flush=True)
+        return blamed <= phase.victims
 
     def _read(self, phase: Phase) -> None:
         name, table = self._draw.choice([*self._arrays]), self._draw.choice(self._tables)
