@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from math import comb
 
 import numpy as np
@@ -11,7 +12,8 @@ from tests.outsourcing.world import X
 from tests.vaults import ROOT, files, flip, home, rewrite, xcipher
 from xcipher import Auditor, InputError, StoreError, Vault, XCipherError
 from xcipher.repository.health import verifier
-from xcipher.stores import open_store
+from xcipher.stores import FolderStore, open_store
+from xcipher.stores.retry import RetryingServingStore
 
 CELL = 165_888
 SEALED = 3
@@ -199,3 +201,38 @@ def test_the_auditor_has_no_names_and_can_neither_write_nor_decrypt(vault, serve
     with pytest.raises(InputError, match="sees no names"):
         Auditor(tmp_path / "third").audit("payroll")
     assert Auditor(tmp_path / "third").audit(report.datasets[0].name).healthy
+
+
+def test_a_server_that_a_commit_has_not_reached_yet_is_not_blamed(new_vault, tmp_path, monkeypatch):
+    (vault := new_vault("cell")).put(np.arange(9), "old")
+    vault.auditor(tmp_path / "third party")
+    auditor, put, reports = Auditor(tmp_path / "third party"), FolderStore.put, []
+
+    def slow_at_server_4(store, key, data):
+        if store.path.name == "4" and key.endswith((".manifest", ".receipt")):
+            while not all((store.path.with_name(index) / key).exists() for index in "0123"):
+                time.sleep(0.01)
+            reports.append(auditor.audit())
+        put(store, key, data)
+
+    monkeypatch.setattr(FolderStore, "put", slow_at_server_4)
+    vault.put(np.arange(9), "new")
+    assert [(report.healthy, len(report.datasets)) for report in reports] == [(True, 2)] * 2
+    for path in vault.engine.folder.path.glob("servers/4/*/versions/*/*.manifest"):
+        path.unlink()
+    assert [server.index for server in auditor.audit().servers if server.state != "ok"] == [4]
+
+
+def test_a_challenge_that_the_link_loses_is_no_false_proof(vault, monkeypatch):
+    vault.put(np.arange(9), "x")
+    call, lost = RetryingServingStore.call, set()
+
+    def lose_the_first(store, *arguments, **options):
+        if store not in lost:
+            lost.add(store)
+            raise StoreError("no answer")
+        return call(store, *arguments, **options)
+
+    monkeypatch.setattr(RetryingServingStore, "call", lose_the_first)
+    report = vault.audit()
+    assert len(lost) == 5 and report.healthy and report.verified

@@ -3,7 +3,7 @@
 import secrets
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, islice
 from typing import Any
@@ -23,6 +23,7 @@ from xcipher.repository.health.check import (
 from xcipher.repository.health.report import AuditReport
 from xcipher.repository.health.verifier import Owed, OwedCells, OwedFile, Verifier
 from xcipher.repository.history import Entry
+from xcipher.repository.locks import Standing, Watch
 from xcipher.repository.records.segment import Stripe
 from xcipher.repository.shards import Place
 from xcipher.repository.snapshot import Snapshot
@@ -62,6 +63,15 @@ def _draw(layout: Layout, stripes: _Stripes, sample: int | None) -> tuple[list[l
     for (number, column), some in rows.items():
         owed[column].append(OwedCells(*stripes[number], tuple(some)))
     return owed, count
+
+
+def _files(snapshot: Snapshot, entry: Entry, version: Version) -> Iterator[tuple[OwedFile, Collection[int]]]:
+    """What is stored besides shards, and the servers that owe it. A writer at work may not have reached them all."""
+    lock = {attempt: at for attempt, at in entry.standing.locks.items() if attempt == entry.attempt}
+    is_arriving = Watch(entry.name, dead=entry.record.unfinished).sees_live(Standing(lock, 0))
+    for key, data in shared_files(snapshot, entry, version).items():
+        listing = entry.files.get(key.rpartition("/")[2], ())
+        yield OwedFile(entry.dataset, key, data), listing if is_arriving else range(snapshot.servers.n)
 
 
 def _by_listing(snapshot: Snapshot, entry: Entry) -> Finding:
@@ -105,13 +115,10 @@ def audit(
     findings = [_by_listing(snapshot, entry) for entry in entries if entry not in closed]
     live = [(each.entry, each.version) for each in findings if each.version and each.entry.is_listed]
     cells, count = _draw(snapshot.layout, [each for _, version in live for each in _tagged(version)], sample)
-    files = [
-        OwedFile(entry.dataset, *file)
-        for entry, version in live
-        for file in shared_files(snapshot, entry, version).items()
-    ]
+    files = [each for entry, version in live for each in _files(snapshot, entry, version)]
     verifier = Verifier(snapshot.servers.vault, snapshot.layout, key, owners)
-    failed = snapshot.servers.ask(lambda j, store: verifier.failed(j, store, [*files, *cells[j]]))
+    owed = [[*(file for file, holders in files if j in holders), *some] for j, some in enumerate(cells)]
+    failed = snapshot.servers.ask(lambda j, store: verifier.failed(j, store, owed[j]))
 
     not_audited = {entry.name for entry in closed}
     not_audited |= {entry.name for entry, version in live if not _is_wholly_tagged(version)}

@@ -67,7 +67,7 @@ class Verifier:
 
     def _narrow(self, column: int, store: Store, owed: Sequence[Owed]) -> set[str]:
         """One challenge covers many datasets, and is halved where it fails."""
-        if self._passes(column, store, owed):
+        if verdict := self._passes(column, store, owed):
             return set()
         datasets = sorted({each.dataset for each in owed})
         if len(datasets) == 1:
@@ -75,9 +75,11 @@ class Verifier:
         middle = datasets[len(datasets) // 2]
         before = self._narrow(column, store, [each for each in owed if each.dataset < middle])
         after = self._narrow(column, store, [each for each in owed if each.dataset >= middle])
-        return before | after or set(datasets)  # A false proof counts, even if the halves then pass.
+        # A false proof counts, even if the halves then pass. One that a bad link lost does not.
+        return before | after or set(datasets if verdict is False else ())
 
-    def _passes(self, column: int, store: Store, owed: Sequence[Owed]) -> bool:
+    def _passes(self, column: int, store: Store, owed: Sequence[Owed]) -> bool | None:
+        """None if the server is there, but no proof came."""
         challenge = secrets.token_bytes(CHALLENGE_BYTES)
         untagged, files, shards, cell_ids = UntaggedHash(challenge), [], [], []
         for file in (each for each in owed if isinstance(each, OwedFile)):
@@ -96,15 +98,16 @@ class Verifier:
         setting = Setting.of(self.vault, self.layout, column)
         request = AuditRequest(setting, challenge.hex(), self.owners, tuple(shards), tuple(files))
         try:
-            proof = self._ask(store, request)
+            if (proof := self._ask(store, request)) is None:
+                return None
         except IntegrityError:
             return False
         return proof.untagged == untagged.digest() and self.key.accepts_combination(
             challenge, cell_ids, proof.polynomial, proof.tags
         )
 
-    def _ask(self, store: Store, request: AuditRequest) -> Proof:
-        """Raises `IntegrityError` if the server is there but has no proof."""
+    def _ask(self, store: Store, request: AuditRequest) -> Proof | None:
+        """Raises `IntegrityError` if what comes is no proof."""
         if (server := serving(store)) is None:
             return prove(store, request)
         parameters = self.layout.parameters
@@ -115,7 +118,7 @@ class Verifier:
             )
         except UnsupportedError:
             return prove(store, request)
-        except StoreError as error:
+        except StoreError:
             store.list("labels/")  # This raises too if the server cannot be reached.
-            raise IntegrityError(error.message) from None
+            return None
         return Proof.from_bytes(reply, parameters)
