@@ -13,6 +13,8 @@ from tests.machines.sharing import before, clock_off_by, interrupt
 from tests.vaults import table
 from xcipher import RefusedError, StoreError, UnrecoverableError
 from xcipher.repository import locks
+from xcipher.repository.health.rebuild import Rebuilder
+from xcipher.repository.health.repair import _Repair
 from xcipher.repository.transaction import Transaction
 from xcipher.stores import FolderStore
 
@@ -264,3 +266,22 @@ def test_a_save_that_was_cut_short_is_told_from_one_that_differs_in_the_middle(c
         (cell.e["x"] + other).save("y")
     (cell.e["x"] + plain).save("y")
     assert np.array_equal(cell.a.get("y"), np.arange(3000) + 1)
+
+
+@pytest.mark.parametrize(("holder", "steps"), [(Rebuilder, ["restore"]), (_Repair, ["_spread", "_settle"])])
+def test_a_repair_that_a_writer_keeps_overtaking_says_so_and_blames_no_server(
+    cell, holder, steps, monkeypatch
+):
+    def overtaken(step):
+        def run(*arguments):
+            replace(cell.b, NEW)
+            return step(*arguments)
+
+        return run
+
+    replace(cell.a, OLD)
+    with monkeypatch.context() as patch, pytest.raises(RefusedError, match='kept changing "t"'):
+        for name in steps:
+            patch.setattr(holder, name, overtaken(getattr(holder, name)))
+        cell.e.repair()
+    assert_whole(cell, NEW)

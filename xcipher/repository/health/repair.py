@@ -56,7 +56,8 @@ class _Repair:
             Watch(f'"{entry.name}"', dead=entry.record.unfinished).until_free(look)
         return self._snapshot.latest(entry.dataset)
 
-    def mend(self, entry: Entry) -> Finding:
+    def mend(self, entry: Entry) -> Finding | None:
+        """None if other machines replaced the dataset during every try, so that no finding still holds."""
         for _ in range(READINGS):
             # Writers that are at work may not know of a move. What is left of their locks afterwards has expired.
             entry = self._wait_for(writers := set(entry.standing.locks), entry)
@@ -64,9 +65,9 @@ class _Repair:
                 entry, {*writers.intersection(entry.standing.locks), *entry.record.unfinished}
             )
             if finding.is_whole or not (self._is_contended(finding) or self._carry_over(finding)):
-                break
+                return finding
             entry = self._look(entry)
-        return finding
+        return finding if entry.attempt == finding.entry.attempt else None
 
     def _is_contended(self, finding: Finding) -> bool:
         """Whether its faults may be nothing but another machine's work in progress."""
@@ -182,7 +183,8 @@ def repair(
     rebuilder = Rebuilder(site, run, read_all=read_all)
     work = _Repair(snapshot, rebuilder, retired)
     entries, trouble = snapshot.entries(thorough=True)
-    findings = [work.mend(entry) for entry in entries]
+    mended = [(entry.name, work.mend(entry)) for entry in entries]
+    findings = [finding for _, finding in mended if finding]
     errors = work.errors | rebuilder.errors | clear_old_probes(snapshot.servers)
     report = make_report(snapshot, findings, trouble, verified=rebuilder.verified)
     if not report.recoverable:
@@ -203,5 +205,9 @@ def repair(
         raise StoreError(
             f"the repair is not finished, as {explain(errors or unwell)}.\n"
             "Mend that and run `xcipher repair` again, or move to another store with --replace INDEX=URL."
+        )
+    if overtaken := [name for name, finding in mended if finding is None]:
+        raise RefusedError(
+            f'the repair is not finished, as another machine kept changing "{overtaken[0]}". Run it again.'
         )
     return replace(report, rebuilt_shards=rebuilder.rebuilt)
