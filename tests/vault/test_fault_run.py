@@ -5,9 +5,9 @@ from benchmarks.fault_run.run import fault_run
 
 
 def test_a_short_fault_run(tmp_path):
-    tally = fault_run(tmp_path, faults=60, seed=3)
+    tally = fault_run(tmp_path, faults=110, seed=3)
     events = tally.events
-    assert events["faults"] == 60 and events["repairs finished"] == 2
+    assert events["faults"] == 110 and events["repairs finished"] == 2
     assert tally.count("done") and events["shards rebuilt"] and events["damaged servers that the audit named"]
     assert not tally.count("wrong") and not tally.count("lost")
     assert not events["damaged servers that the audit missed"]
