@@ -119,7 +119,7 @@ def run() -> Iterator[Section]:
     yield Section(
         "Two-column recovery beside the paper's prototype on a two-core AMD EPYC",
         "**Not the same run.** The authors' prototype was built on that machine with HElib 1.1.0, and run once on one "
-        "thread. Ours is the time above, so the hardware is the same if this page's first line names that machine.",
+        "thread. Ours is the time above. Shared machines of that one name differ in speed by a factor of two.",
         [
             "n",
             "Its values",

@@ -59,7 +59,7 @@ def run() -> Iterator[Section]:
         "runs on local workers, once; the rest on Dask workers of one thread, the median of three. Repair rebuilds "
         "two servers, and Dask's workers prove the sum of squares. "
         "The scheduler and the client share the same cores, and one worker already hashes and writes "
-        "on several threads, so a second one adds less here than a second machine would.",
+        "on several threads, so a second one adds little here, and can even lose.",
         ["n", "Workers", "Stored bytes per value", "put", "check", "repair", "Sum of squares"],
         [[n, workers, per_value[n], *rates[n, workers]] for n in SERVERS for workers in WORKERS],
         plot=Plot(
