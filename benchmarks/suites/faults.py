@@ -26,7 +26,7 @@ def run() -> Iterator[Section]:
         "A liar doubles or shifts its total, replays, cuts or pads its replies, pollutes what is read from it, or "
         "fails. Then an auditor challenges the servers, the liars turn honest, the dead start again, and an evaluator "
         "repairs at once. Both are judged by comparing the shards of one table, which never changes, with copies. "
-        "A repair that exits 1 is run again; that happens when writers replace one dataset during all four of its tries.",
+        "A repair that exits 1 is run again; that happens when writers replace one dataset in all its four tries.",
         ["Event", "Count"],
         [[event, tally.events[event]] for event in (*FAULTS, *_EVENTS)],
         [Target(event.capitalize(), tally.events[event], at_most=0) for event in (_MISSED, _LEFT)],
