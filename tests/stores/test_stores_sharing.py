@@ -12,13 +12,15 @@ from xcipher.demo.cluster import ServerProcess
 from xcipher.stores import FolderStore, new_store, open_store, read_only_address, uses_own_credentials
 
 FORKING = """
-import gc, os, sys
+import faulthandler, gc, os, signal, sys
 from xcipher.stores import open_store
 
 held = [open_store(url) for url in sys.argv[1:]]
 for store in held:
     store.put("parent", b"1")
 if os.fork() == 0:
+    faulthandler.register(signal.SIGALRM)  # A child that hangs shows where.
+    signal.alarm(55)
     for url, store in zip(sys.argv[1:], held):
         assert open_store(url) is not store
         open_store(url).put("child", store.get("parent", 9) + b"2")
@@ -35,7 +37,10 @@ def test_a_process_has_one_store_for_each_remote_address():
 def test_a_forked_child_uses_old_and_new_stores_and_spoils_none(tmp_path):
     with rclone_s3(tmp_path) as s3, ServerProcess(tmp_path) as falcon:
         command = [sys.executable, "-W", "ignore", "-c", FORKING, s3.url("bucket"), falcon.url]
-        finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
+        try:
+            finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
+        except subprocess.TimeoutExpired as hang:
+            pytest.fail((hang.stderr or b"it hung, and said nothing").decode())
     assert (finished.stdout, finished.stderr) == ("0 [b'12', b'12']\n", "")
 
 
