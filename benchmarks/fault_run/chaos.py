@@ -112,8 +112,9 @@ class Chaos:
     def _audit(self) -> None:
         report = self._mender.run(lambda roles: roles.auditor.audit())
         named = {server.index for server in report.servers if server.state != "ok"}
-        self.counts["damaged servers that the audit named"] += len(self._damaged() & named)
-        self.counts["damaged servers that the audit missed"] += len(self._damaged() - named)
+        damaged = self._damaged()
+        self.counts["damaged servers that the audit named"] += len(damaged & named)
+        self.counts["damaged servers that the audit missed"] += len(damaged - named)
 
     def _repair(self) -> None:
         for server in self._servers:

@@ -110,7 +110,8 @@ class VaultFolder:
     def _call(self, route: _Route, patient: bool) -> tuple[Servers, Labels]:
         listed = route.config.addresses(self.path)
         servers = Servers(route.config.id, listed, route.pending)
-        servers.forget_failures(range(servers.n) if patient else ())
+        if patient:
+            servers.forget_failures(range(servers.n))
         servers, labels = roll_call(servers, patient=patient)
         servers.reordered = list(servers.addresses) != listed
         return servers, labels

@@ -98,10 +98,11 @@ class Verifier:
         setting = Setting.of(self.vault, self.layout, column)
         request = AuditRequest(setting, challenge.hex(), self.owners, tuple(shards), tuple(files))
         try:
-            if (proof := self._ask(store, request)) is None:
-                return None
+            proof = self._ask(store, request)
         except IntegrityError:
             return False
+        if proof is None:
+            return None
         return proof.untagged == untagged.digest() and self.key.accepts_combination(
             challenge, cell_ids, proof.polynomial, proof.tags
         )
